@@ -1,0 +1,158 @@
+package nbd
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/semaphore"
+)
+
+const (
+	// maxRequests is the depth of Linux's client, the deepest of the common ones.
+	maxRequests = 128
+	// maxConnBytes lets one largest request travel while another is being served.
+	maxConnBytes = 2 * maxPayload
+	// ownBytes keeps a connection's small requests moving whatever the others do.
+	ownBytes = 256 << 10
+	// sharedBytes bounds the payloads of a whole server, beyond ownBytes.
+	sharedBytes = 1 << 30
+	// stallTimeout is how long a client may take to send or fetch a payload that
+	// is in scarce memory.
+	stallTimeout = 10 * time.Second
+)
+
+// source is the allowance that a payload is counted against.
+type source int
+
+const (
+	ownMemory source = iota
+	ampleMemory
+	scarceMemory
+)
+
+// sharedMemory is the allowance of a whole server, in two halves.
+//
+// Any request may take ample memory, and keep it however long its client stalls:
+// a paused guest should not lose its disk. When that half is gone, connections
+// queue for scarce memory, one request each, and a client that stalls on it is
+// disconnected. So stalled clients can slow the others, but not stop them.
+type sharedMemory struct{ ample, scarce *semaphore.Weighted }
+
+func newSharedMemory(bytes int64) *sharedMemory {
+	return &sharedMemory{semaphore.NewWeighted(bytes / 2), semaphore.NewWeighted(bytes / 2)}
+}
+
+// window bounds the requests of a connection, from their arrival until their
+// replies are sent. Only the reader admits; anyone may release.
+type window struct {
+	shared *sharedMemory
+	probe  func() error  // Is called now and then during a wait, and can end it.
+	room   chan struct{} // Hears of releases.
+	timer  *time.Timer
+
+	mu       sync.Mutex
+	requests int
+	bytes    int
+	own      int
+	free     []*request
+}
+
+func newWindow(shared *sharedMemory, probe func() error) *window {
+	timer := time.NewTimer(probeInterval)
+	timer.Stop()
+	return &window{shared: shared, probe: probe, room: make(chan struct{}, 1), timer: timer}
+}
+
+// admit waits for room, and returns a request with a payload of size bytes.
+func (w *window) admit(ctx context.Context, size int) (*request, error) {
+	cost := 0
+	if size > 0 {
+		cost = bufferCost(size)
+	}
+	r, idle := w.tryAdmit(cost)
+	for r == nil && !idle {
+		if err := w.awaitRelease(ctx); err != nil {
+			return nil, err
+		}
+		r, idle = w.tryAdmit(cost)
+	}
+	if r == nil {
+		if err := w.shared.scarce.Acquire(ctx, int64(cost)); err != nil {
+			return nil, err
+		}
+		w.mu.Lock()
+		r = w.take(cost, scarceMemory)
+		w.mu.Unlock()
+	}
+	if size > 0 {
+		r.payload = getBuffer(size)
+	}
+	return r, nil
+}
+
+// tryAdmit returns a request, or else whether the window is empty.
+func (w *window) tryAdmit(cost int) (r *request, idle bool) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	switch {
+	case w.requests == maxRequests || w.bytes+cost > maxConnBytes:
+		return nil, false
+	case w.own+cost <= ownBytes:
+		w.own += cost
+		return w.take(cost, ownMemory), false
+	case w.shared.ample.TryAcquire(int64(cost)):
+		return w.take(cost, ampleMemory), false
+	}
+	return nil, w.requests == 0
+}
+
+// take needs w.mu.
+func (w *window) take(cost int, from source) (r *request) {
+	w.requests++
+	w.bytes += cost
+	if last := len(w.free) - 1; last >= 0 {
+		r, w.free = w.free[last], w.free[:last]
+	} else {
+		r = new(request)
+	}
+	r.cost, r.source = cost, from
+	return r
+}
+
+func (w *window) awaitRelease(ctx context.Context) error {
+	w.timer.Reset(probeInterval)
+	defer w.timer.Stop()
+	select {
+	case <-w.room:
+		return nil
+	case <-w.timer.C:
+		return w.probe()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// release ends r, which must not be used again.
+func (w *window) release(r *request) {
+	r.stopWatch()
+	r.payload.release()
+	w.mu.Lock()
+	switch r.source {
+	case ownMemory:
+		w.own -= r.cost
+	case ampleMemory:
+		w.shared.ample.Release(int64(r.cost))
+	case scarceMemory:
+		w.shared.scarce.Release(int64(r.cost))
+	}
+	w.requests--
+	w.bytes -= r.cost
+	*r = request{head: r.head[:0]}
+	w.free = append(w.free, r)
+	w.mu.Unlock()
+	select {
+	case w.room <- struct{}{}:
+	default:
+	}
+}
