@@ -1,0 +1,114 @@
+package wire
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"sync"
+
+	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/pki"
+)
+
+// Config describes an Endpoint. Its functions are called concurrently.
+type Config struct {
+	Network  Network
+	Listener net.Listener // The endpoint closes it.
+	Address  string       // Where other nodes should dial this one.
+	Identity pki.Identity
+
+	// Resolve returns a node's address as the catalog has it.
+	Resolve func(ids.Node) (addr string, ok bool)
+	// Admit judges a peer whose certificate is good, whichever side dialled.
+	Admit func(node ids.Node, publicKey []byte) error
+	// Enroll serves joining nodes, which have proved nothing. It may be nil.
+	Enroll func(ctx context.Context, request []byte) ([]byte, error)
+
+	Log *slog.Logger // It may be nil.
+}
+
+// Endpoint is a node's end of all its connections to other nodes.
+type Endpoint struct {
+	*local
+	handlers handlers
+	acceptor *acceptor
+	dialer   *dialer
+	pool     *pool
+	close    func() error
+}
+
+// local is what the dialling and the accepting side share.
+type local struct {
+	config  Config
+	tls     *tls.Config
+	roster  roster
+	traffic traffic
+	ctx     context.Context // Ends with Close.
+	tasks   sync.WaitGroup
+}
+
+// New returns an endpoint that can call at once, and serves after Start.
+func New(config Config) (*Endpoint, error) {
+	if config.Network == nil || config.Listener == nil || config.Resolve == nil || config.Admit == nil {
+		return nil, errors.New("wire: Config needs Network, Listener, Resolve and Admit")
+	}
+	cert, err := config.Identity.Certificate()
+	if err != nil {
+		return nil, fmt.Errorf("this node's identity is unusable: %w", err)
+	}
+	if config.Log == nil {
+		config.Log = slog.New(slog.DiscardHandler)
+	}
+	ctx, cancel := context.WithCancelCause(context.Background())
+	l := &local{config: config, tls: newTLSConfig(cert), ctx: ctx}
+	l.roster = roster{authority: config.Identity.Authority, admit: config.Admit, conns: map[*conn]*pki.Peer{}}
+
+	e := &Endpoint{local: l, handlers: handlers{}, dialer: &dialer{l}}
+	e.pool = newPool(e.dialer)
+	e.acceptor = newAcceptor(l, e.handlers, e.pool)
+	e.close = sync.OnceValue(func() error {
+		cancel(errClosed)
+		err := config.Listener.Close()
+		e.pool.close()
+		l.roster.close()
+		l.tasks.Wait()
+		return err
+	})
+	e.Handle(opPing, func(context.Context, ids.Node, Message) (Message, error) { return Message{}, nil })
+	return e, nil
+}
+
+// Handle sets the handler of op. Call it before Start, and once for each op.
+func (e *Endpoint) Handle(op Op, h Handler) {
+	if e.handlers[op] != nil {
+		panic(fmt.Sprintf("wire: op %#04x has two handlers", uint16(op)))
+	}
+	e.handlers[op] = h
+}
+
+// Start begins to serve other nodes.
+func (e *Endpoint) Start() { e.tasks.Go(e.acceptor.run) }
+
+// Close ends the listener and all connections, and waits for the handlers that
+// serve other nodes.
+func (e *Endpoint) Close() error { return e.close() }
+
+// Recheck runs Admit again for every open connection and stream, and closes
+// those that it refuses.
+func (e *Endpoint) Recheck() { e.roster.recheck() }
+
+// Traffic returns how many bytes were sent and received, with TLS's share.
+func (e *Endpoint) Traffic() (sent, received int64) {
+	return e.traffic.sent.Load(), e.traffic.received.Load()
+}
+
+// open starts a connection's life, and the time that its handshake may take.
+func (l *local) open(raw net.Conn, side func(net.Conn, *tls.Config) *tls.Conn) *conn {
+	c := newConn(raw, &l.traffic, side, l.tls)
+	l.roster.add(c)
+	c.setTimeout(handshakeTimeout)
+	return c
+}
