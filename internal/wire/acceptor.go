@@ -19,6 +19,8 @@ const (
 	maxHandshakes = 64
 	// acceptPause lets a shortage of descriptors pass.
 	acceptPause = 100 * time.Millisecond
+	// maxReason keeps a refusal, which may quote a stranger, within a hello.
+	maxReason = 500
 	// warnInterval keeps a peer that retries from filling the log.
 	warnInterval = 10 * time.Second
 )
@@ -100,7 +102,7 @@ func (a *acceptor) handshake(c *conn) (service func() error, err error) {
 	if busy := busyError(""); errors.As(err, &busy) {
 		answer.Busy = err.Error()
 	} else if err != nil {
-		answer.Refused = err.Error()
+		answer.Refused = fmt.Sprintf("%.*v", maxReason, err)
 		err = &RefusedError{Reason: answer.Refused}
 	}
 	// If this fails so does the service, which then gives back what it holds.

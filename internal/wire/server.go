@@ -100,8 +100,8 @@ func (s *server) answer(r request) {
 		f = errorFrame(r.header.id, err)
 	}
 	// A handler that was cancelled has no answer: its caller must see the
-	// connection fail, not an error of the handler's.
-	if session.ctx.Err() == nil {
+	// connection fail, not an error that the shutdown gave the handler.
+	if session.ctx.Err() == nil && s.ctx.Err() == nil {
 		session.conn.send(session.ctx, f)
 	}
 	if reply.Body != r.message.Body {
