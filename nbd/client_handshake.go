@@ -7,6 +7,7 @@ import (
 	"io"
 	"net"
 	"slices"
+	"time"
 )
 
 // maxOptionReplies bounds all the replies to one option, in bytes. It has room
@@ -171,7 +172,10 @@ func (n *negotiation) takeInfo(f *fields) {
 }
 
 // abort ends the handshake politely. What the server says to that changes nothing.
-func (n *negotiation) abort() { _ = n.ask(optAbort, nil, 0, nil) }
+func (n *negotiation) abort() {
+	_ = n.stream.SetDeadline(time.Now().Add(closeTimeout))
+	_ = n.ask(optAbort, nil, 0, nil)
+}
 
 // ask sends an option, and passes each reply of the given kind to take, until the last.
 func (n *negotiation) ask(option uint32, data []byte, kind uint32, take func(*fields)) error {

@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"errors"
 	"io"
+	"net"
 	"os"
 	"sync/atomic"
 	"time"
@@ -126,14 +127,19 @@ func (t *transmission) watchForStall(r *request) {
 }
 
 // probe returns an error if the connection has broken behind the requests that
-// wait to be read. It cannot see past more than readAhead bytes of them.
+// wait to be read. It sees past readAhead bytes of them, and past any number on a
+// Unix socket.
 func (t *transmission) probe() error {
-	if err := t.conn.socket.SetReadDeadline(time.Now().Add(probeTimeout)); err != nil {
+	socket := t.conn.socket
+	if err := socket.SetReadDeadline(time.Now().Add(probeTimeout)); err != nil {
 		return t.unlessLeaving(err)
 	}
 	_, err := t.in.Peek(readAhead)
+	if unix, ok := socket.(*net.UnixConn); ok && err == nil {
+		_, err = unix.Write(nil) // It sends nothing, but fails if the peer has closed.
+	}
 	if err == nil || errors.Is(err, os.ErrDeadlineExceeded) {
-		err = t.conn.socket.SetReadDeadline(time.Time{})
+		err = socket.SetReadDeadline(time.Time{})
 	}
 	if stopped := t.conn.reading.Err(); stopped != nil {
 		return stopped // Its deadline may just have been overwritten.

@@ -1,0 +1,90 @@
+package nbd
+
+import (
+	"bytes"
+	"testing"
+	"testing/synctest"
+	"time"
+)
+
+func TestAConnectionIsPausedAtItsLimits(t *testing.T) {
+	for _, test := range []struct {
+		length   u32
+		admitted int
+	}{{1, maxRequests}, {4 * mib, 16}, {2*mib + 1, 16}} {
+		simulate(t, func(r *rig) {
+			release := r.hold(named("read"))
+			c := r.opened()
+			c.send(bytes.Repeat(ask(cmdRead, 0, 1, 0, test.length), test.admitted+2))
+			c.expectSilence()
+			wantEqual(r.T, "requests in flight", len(r.calls()), test.admitted)
+			release()
+			synctest.Wait()
+			wantEqual(r.T, "requests while replies wait", len(r.calls()), test.admitted)
+			for range test.admitted + 2 {
+				c.expect(simple(1, 0))
+				c.take(int(test.length))
+			}
+			c.expectService()
+		})
+	}
+}
+
+func TestTheServerIsPausedAtItsLimit(t *testing.T) {
+	simulate(t, func(r *rig) {
+		r.server.memory = newSharedMemory(4 * mib)
+		release := r.hold(func(o op) bool { return o.length == mib })
+		var clients []raw
+		for range 6 {
+			c := r.opened()
+			c.send(ask(cmdRead, 0, 1, 0, mib), ask(cmdRead, 0, 1, 0, mib))
+			clients = append(clients, c)
+			synctest.Wait()
+		}
+		time.Sleep(time.Minute) // A slow device is no reason to disconnect anyone.
+		wantEqual(r.T, "MiB in flight", len(r.calls()), 4)
+
+		small := r.opened()
+		small.send(ask(cmdRead, 0, 1, 0, 64*kib))
+		small.expect(simple(1, 0, make([]byte, 64*kib)))
+
+		release()
+		for range 2 {
+			for _, c := range clients {
+				c.expect(simple(1, 0, make([]byte, mib)))
+			}
+		}
+	})
+}
+
+func TestStalledClientsDoNotStarveOthers(t *testing.T) {
+	for name, stall := range map[string][]byte{
+		"in a payload":   pack(ask(cmdWrite, 0, 1, 0, mib), "x"),
+		"before a reply": ask(cmdRead, 0, 1, 0, mib),
+	} {
+		t.Run(name, func(t *testing.T) {
+			simulate(t, func(r *rig) {
+				r.server.memory = newSharedMemory(2 * mib)
+				first, second, healthy := r.opened(), r.opened(), r.opened()
+				for _, c := range []raw{first, second} {
+					c.send(stall)
+					synctest.Wait()
+				}
+				start := time.Now()
+				for range 3 {
+					healthy.send(ask(cmdWrite, 0, 1, 0, mib), make([]byte, mib))
+					healthy.expect(simple(1, 0))
+				}
+				wantEqual(r.T, "the wait", time.Since(start), stallTimeout)
+				second.expectEnd()
+
+				healthy.expectSilence()
+				r.wantCloses(r.T, false) // The first is in nobody's way.
+				must(r.T, first.Close())
+				synctest.Wait()
+				shared := r.server.memory
+				wantEqual(r.T, "all memory is back", shared.ample.TryAcquire(mib) && shared.scarce.TryAcquire(mib), true)
+			})
+		})
+	}
+}
