@@ -1,0 +1,174 @@
+package store
+
+import (
+	"fmt"
+
+	"github.com/kelpie/kelpie/internal/ids"
+)
+
+// Extent is a run of blocks that all become the same kind.
+type Extent struct {
+	Block, Count int
+	Kind         Kind
+	// Data holds Count blocks if the kind is Data, and is otherwise empty. It
+	// is faster if aligned, and is not kept.
+	Data []byte
+}
+
+// Change is an atomic change to one layer of an object.
+type Change struct {
+	Key     Key
+	Version ids.Version
+	Layer   ids.Layer
+	Extents []Extent // In any order, and not overlapping. There may be none.
+}
+
+// The first byte of a record.
+const (
+	changeRecord  = 1
+	removalRecord = 2
+)
+
+const (
+	changeOverhead = 1 + keySize + versionSize + 8 + 2
+	pieceOverhead  = 2 + 1 + 1 + 4
+	// placedKind stands for Data in a piece that is placed.
+	placedKind = 4
+)
+
+// record is a change or a removal as the journal holds it.
+type record struct {
+	id      layerKey
+	version ids.Version
+	pieces  []piece
+	removed []Key // If there are any, the fields above are unused.
+
+	// What prepare finds, so that the record can take effect without I/O.
+	target *cachedMap
+	doomed []uint32 // The cells of the removed objects.
+
+	done bool
+	err  error
+}
+
+// piece is the part of an extent that lies in one span.
+type piece struct {
+	block, count int
+	kind         Kind
+	placed       bool   // The data is already in its cell, and not in the journal.
+	cell         uint32 // For Data.
+	sums         []Sum  // For Data.
+	data         []byte // For Data, except in replay.
+}
+
+func (p *piece) span() int        { return p.block / blocksPerCell }
+func (p *piece) journalled() bool { return p.kind == Data && !p.placed }
+
+// check returns how many blocks of data a change has, and about how many pieces.
+func (c Change) check() (blocks, pieces int, err error) {
+	var seen Blocks
+	for _, e := range c.Extents {
+		if e.Block < 0 || e.Count < 1 || e.Count > ids.BlocksPerObject-e.Block {
+			return 0, 0, fmt.Errorf("%w: an object has no %d blocks from block %d", ErrInvalid, e.Count, e.Block)
+		}
+		if e.Kind > Data || e.Kind == Data && len(e.Data) != e.Count*ids.BlockSize || e.Kind != Data && len(e.Data) > 0 {
+			return 0, 0, fmt.Errorf("%w: %d bytes for %d blocks of kind %d", ErrInvalid, len(e.Data), e.Count, e.Kind)
+		}
+		for block := e.Block; block < e.Block+e.Count; block++ {
+			if seen.Has(block) {
+				return 0, 0, fmt.Errorf("%w: extents overlap at block %d", ErrInvalid, block)
+			}
+			seen.Set(block)
+		}
+		blocks += len(e.Data) / ids.BlockSize
+		pieces += (e.Block+e.Count-1)/blocksPerCell - e.Block/blocksPerCell + 1
+	}
+	return blocks, pieces, nil
+}
+
+// newRecord cuts a change into pieces, and sums its data.
+func newRecord(c Change) (*record, error) {
+	blocks, pieces, err := c.check()
+	if err != nil {
+		return nil, err
+	}
+	r := &record{id: layerKey{c.Key, c.Layer}, version: c.Version, pieces: make([]piece, 0, pieces)}
+	sums := make([]Sum, blocks)
+	for _, e := range c.Extents {
+		for block, end := e.Block, e.Block+e.Count; block < end; {
+			p := piece{block: block, count: min(end-block, blocksPerCell-block%blocksPerCell), kind: e.Kind}
+			if e.Kind == Data {
+				p.data = e.Data[(block-e.Block)*ids.BlockSize:][:p.count*ids.BlockSize]
+				p.sums, sums = sums[:p.count], sums[p.count:]
+				for i := range p.sums {
+					p.sums[i] = SumOf(c.Key, block+i, blockOf(p.data, i))
+				}
+			}
+			r.pieces = append(r.pieces, p)
+			block += p.count
+		}
+	}
+	return r, nil
+}
+
+func blockOf(p []byte, i int) []byte { return p[i*ids.BlockSize:][:ids.BlockSize] }
+
+// size returns the bytes of the record, and of the data that follows it.
+func (r *record) size() (encoded, data int) {
+	if len(r.removed) > 0 {
+		return 1 + 2 + keySize*len(r.removed), 0
+	}
+	encoded = changeOverhead
+	for _, p := range r.pieces {
+		encoded += pieceOverhead + 8*len(p.sums)
+		if p.journalled() {
+			data += p.count * ids.BlockSize
+		}
+	}
+	return encoded, data
+}
+
+func (r *record) append(b []byte) []byte {
+	if len(r.removed) > 0 {
+		b = le.AppendUint16(append(b, removalRecord), uint16(len(r.removed)))
+		for _, key := range r.removed {
+			b = appendKey(b, key)
+		}
+		return b
+	}
+	b = appendVersion(appendKey(append(b, changeRecord), r.id.key), r.version)
+	b = le.AppendUint64(b, uint64(r.id.layer))
+	b = le.AppendUint16(b, uint16(len(r.pieces)))
+	for _, p := range r.pieces {
+		kind := byte(p.kind)
+		if p.placed {
+			kind = placedKind
+		}
+		b = append(le.AppendUint16(b, uint16(p.block)), byte(p.count), kind)
+		b = appendSums(le.AppendUint32(b, p.cell), p.sums)
+	}
+	return b
+}
+
+func (d *decoder) record() *record {
+	r := &record{}
+	if d.u8() == removalRecord {
+		for range d.u16() {
+			r.removed = append(r.removed, d.key())
+		}
+		return r
+	}
+	r.id.key, r.version, r.id.layer = d.key(), d.version(), ids.Layer(d.u64())
+	for range d.u16() {
+		p := piece{block: int(d.u16()), count: int(d.u8()), kind: Kind(d.u8()), cell: d.u32()}
+		if p.kind == placedKind {
+			p.kind, p.placed = Data, true
+		}
+		if p.kind == Data {
+			p.sums = make([]Sum, p.count)
+			d.sums(p.sums)
+		}
+		r.pieces = append(r.pieces, p)
+	}
+	return r
+}

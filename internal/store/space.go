@@ -1,0 +1,150 @@
+package store
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+
+	"github.com/kelpie/kelpie/internal/disk"
+	"github.com/kelpie/kelpie/internal/ids"
+)
+
+const (
+	// maxSize leaves cell numbers to spare however fragmented the files are.
+	maxSize = 96 << 40
+	// The reserve is for the writes that are on their way when Full turns on.
+	minReserve, maxReserve = 4 << 20, 1 << 30
+	// indexRoom allows for a checkpoint's frame, and the file system's own needs.
+	indexRoom = 256 << 10
+)
+
+// Usage says how full a disk is.
+type Usage struct {
+	// Size and Used count blocks and their maps, and not the journal.
+	Size, Used int64
+	// Full asks for no more writes that need space. Apply still takes them for
+	// as long as it can.
+	Full bool
+}
+
+// space is what the store last saw of its file system.
+type space struct {
+	size     int64 // The store's.
+	free     int64 // The file system's.
+	usedThen int64 // The store's, at that time.
+	tight    bool  // There is no ballast.
+}
+
+func (p space) reserve() int64 { return min(max(p.size/32, minReserve), maxReserve, p.size/4) }
+
+// Usage says how full the disk is. It never waits for I/O.
+func (s *Store) Usage() Usage {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return Usage{Size: s.space.size, Used: s.table.used, Full: s.full()}
+}
+
+func (s *Store) full() bool {
+	p, used := s.space, s.table.used
+	return p.tight || min(p.size-used, p.free-max(used-p.usedThen, 0)) < p.reserve()
+}
+
+// ballast is space that the store holds so as to have some when another program
+// fills the file system: enough to take home all that the journal holds.
+type ballast struct {
+	gate gate
+	file disk.File
+	size int64
+	held bool
+}
+
+func openBallast(open opener, path string, size int64) (*ballast, error) {
+	f, err := open(path, disk.Create)
+	if err != nil {
+		return nil, err
+	}
+	have, err := f.Size()
+	return &ballast{gate: newGate(), file: f, size: size, held: have == size}, err
+}
+
+func (b *ballast) take() error {
+	if err := optional(b.file.Allocate(0, b.size)); err != nil {
+		return errors.Join(err, b.drop())
+	}
+	b.held = true
+	return b.file.Sync()
+}
+
+func (b *ballast) drop() error {
+	b.held = false
+	if err := b.file.Truncate(0); err != nil {
+		return err
+	}
+	return b.file.Sync()
+}
+
+// dropBallast answers ENOSPC.
+func (s *Store) dropBallast() error {
+	s.ballast.gate.lock()
+	defer s.ballast.gate.unlock()
+	if !s.ballast.held {
+		return nil
+	}
+	s.log.Warn("file system is full", "dir", s.config.Dir)
+	s.mu.Lock()
+	s.space.tight = true
+	s.mu.Unlock()
+	return s.judge(s.ballast.drop())
+}
+
+// lookAtSpace asks the file system what is free, and takes the ballast again
+// once there is room for it.
+func (s *Store) lookAtSpace() error {
+	b := s.ballast
+	b.gate.lock()
+	defer b.gate.unlock()
+	fs, err := s.config.FS.Space(s.config.Dir)
+	if err != nil {
+		return s.judge(err)
+	}
+	now := space{size: min(cmp.Or(s.config.Size, fs.Size), maxSize), free: fs.Free}
+	if !b.held && now.free >= b.size+now.reserve() {
+		if err := b.take(); err != nil && !isShortage(err) {
+			return s.judge(err)
+		}
+		now.free -= b.size
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	now.usedThen, now.tight = s.table.used, !b.held
+	s.space = now
+	return nil
+}
+
+// afford refuses a prepared record that needs space, if the ballast is gone and
+// what is free is owed to earlier changes. The caller holds s.mu.
+func (s *Store) afford(r *record) error {
+	if !s.space.tight {
+		return nil
+	}
+	need := int64(0)
+	for _, p := range r.pieces {
+		for i := range p.sums {
+			if r.target.sums[p.block+i].Kind() != Data {
+				need += ids.BlockSize
+			}
+		}
+	}
+	if need == 0 {
+		return nil
+	}
+	if err := s.unlocked(s.lookAtSpace); err != nil {
+		return err
+	}
+	owed := int64(len(s.overlay.positions))*ids.BlockSize + s.ring.promised +
+		int64(len(s.cache.dirty)+s.cache.saving+1)*slotSize + indexRoom
+	if s.space.tight && s.space.free < need+owed {
+		return fmt.Errorf("%w: free some space on the file system of %s", ErrNoSpace, s.config.Dir)
+	}
+	return nil
+}
