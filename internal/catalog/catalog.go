@@ -1,0 +1,111 @@
+package catalog
+
+import (
+	"context"
+	"errors"
+	"sync/atomic"
+
+	"github.com/kelpie/kelpie/internal/ids"
+)
+
+// remembered is how many commands' results are kept for their retries: minutes'
+// worth at the busiest. A retry later still is stopped by its own conditions.
+const remembered = 8192
+
+// Catalog is one node's copy of the catalog. Apply, Snapshot and Restore are
+// called by the consensus log, one at a time; the rest by anyone.
+type Catalog struct {
+	state   atomic.Pointer[State]
+	results map[CommandID]Result
+	order   []CommandID
+}
+
+// Result is the outcome of a command.
+type Result struct {
+	// Epoch is that of the state that the command made, or was refused in.
+	Epoch   ids.Epoch
+	Refusal *Refusal `json:",omitempty"`
+}
+
+// Err returns the refusal, if there was one.
+func (r Result) Err() error {
+	if r.Refusal == nil {
+		return nil
+	}
+	return r.Refusal
+}
+
+// Proposer commits commands to the cluster's catalog.
+type Proposer interface {
+	// Propose returns once this node has applied the command, with nil or a
+	// *Refusal. It keeps trying until ctx ends, after which the command may
+	// or may not take effect.
+	Propose(ctx context.Context, c Command) error
+}
+
+// New returns an empty catalog.
+func New() *Catalog {
+	c := &Catalog{results: map[CommandID]Result{}}
+	c.state.Store(emptyState())
+	return c
+}
+
+// State returns the latest state that this node has applied.
+func (c *Catalog) State() *State { return c.state.Load() }
+
+// Await returns a state of at least this epoch.
+func (c *Catalog) Await(ctx context.Context, epoch ids.Epoch) (*State, error) {
+	for {
+		s := c.State()
+		if s.Epoch >= epoch {
+			return s, nil
+		}
+		select {
+		case <-s.Superseded():
+		case <-ctx.Done():
+			return nil, context.Cause(ctx)
+		}
+	}
+}
+
+// Apply applies an encoded command that was committed in term. An error means
+// that this build cannot read it, and so must not go on to later ones.
+func (c *Catalog) Apply(term Term, entry []byte) (Result, error) {
+	id, command, err := decode(entry)
+	if err != nil {
+		return Result{}, err
+	}
+	if result, ok := c.results[id]; ok {
+		return result, nil
+	}
+	result := c.apply(term, command)
+	c.remember(id, result)
+	return result, nil
+}
+
+func (c *Catalog) apply(term Term, command Command) Result {
+	s := c.State()
+	next := s.next()
+	err := checkTerm(term, command)
+	if err == nil {
+		err = command.apply(next)
+	}
+	if err != nil {
+		refusal := &Refusal{Cause: Invalid, Message: err.Error()}
+		errors.As(err, &refusal)
+		return Result{Epoch: s.Epoch, Refusal: refusal}
+	}
+	c.publish(next)
+	return Result{Epoch: next.Epoch}
+}
+
+func (c *Catalog) publish(s *State) { close(c.state.Swap(s).superseded) }
+
+func (c *Catalog) remember(id CommandID, result Result) {
+	c.results[id] = result
+	c.order = append(c.order, id)
+	if len(c.order) > remembered {
+		delete(c.results, c.order[0])
+		c.order = c.order[1:]
+	}
+}

@@ -1,0 +1,119 @@
+package catalog
+
+import (
+	"encoding/json"
+	"fmt"
+	"reflect"
+
+	"github.com/kelpie/kelpie/internal/ids"
+)
+
+// formatVersion covers commands and snapshots.
+const formatVersion = 1
+
+// Command is one change to the catalog. It applies whole or not at all.
+type Command interface {
+	// apply changes a draft, which is thrown away if it returns an error.
+	apply(draft *State) error
+}
+
+// CommandID lets a command that is sent twice apply once.
+type CommandID uint64
+
+// Term is one leader's time in office.
+type Term uint64
+
+// commands gives each command its stored name.
+var commands = map[string]Command{
+	"init":          Init{},
+	"set":           Set{},
+	"add-token":     AddToken{},
+	"add-node":      AddNode{},
+	"announce":      Announce{},
+	"set-mode":      SetMode{},
+	"remove-node":   RemoveNode{},
+	"remove-disk":   RemoveDisk{},
+	"recover":       Recover{},
+	"eject":         Eject{},
+	"revive":        Revive{},
+	"abandon":       Abandon{},
+	"place":         Place{},
+	"join":          Join{},
+	"promote":       Promote{},
+	"create-volume": CreateVolume{},
+	"rename-volume": RenameVolume{},
+	"resize-volume": ResizeVolume{},
+	"delete-volume": DeleteVolume{},
+	"claim":         Claim{},
+	"release":       Release{},
+	"settle":        Settle{},
+}
+
+type envelope struct {
+	Version int
+	ID      CommandID
+	Name    string
+	Body    json.RawMessage
+}
+
+// Encode returns c as a log entry with a new id. A retry sends the same entry.
+func Encode(c Command) ([]byte, error) {
+	body, err := json.Marshal(c)
+	if err != nil {
+		return nil, err
+	}
+	for name, known := range commands {
+		if reflect.TypeOf(known) == reflect.TypeOf(c) {
+			return json.Marshal(envelope{formatVersion, ids.Random[CommandID](), name, body})
+		}
+	}
+	return nil, fmt.Errorf("%T is not a catalog command", c)
+}
+
+// Check reports whether this build can apply entry. The leader checks what it
+// is sent, since one unreadable entry in the log would stop every node.
+func Check(entry []byte) error {
+	_, _, err := decode(entry)
+	return err
+}
+
+func decode(entry []byte) (CommandID, Command, error) {
+	var e envelope
+	if err := json.Unmarshal(entry, &e); err != nil {
+		return 0, nil, fmt.Errorf("unreadable catalog command: %w", err)
+	}
+	if err := checkFormat("command", e.Version); err != nil {
+		return 0, nil, err
+	}
+	known, ok := commands[e.Name]
+	if !ok {
+		return 0, nil, fmt.Errorf("unknown catalog command %q: upgrade kelpie on this node", e.Name)
+	}
+	c := reflect.New(reflect.TypeOf(known))
+	if err := json.Unmarshal(e.Body, c.Interface()); err != nil {
+		return 0, nil, fmt.Errorf("unreadable catalog command %q: %w", e.Name, err)
+	}
+	return e.ID, c.Elem().Interface().(Command), nil
+}
+
+func checkFormat(what string, version int) error {
+	if version != formatVersion {
+		return fmt.Errorf("catalog %s has format %d and this build reads %d: upgrade kelpie on this node",
+			what, version, formatVersion)
+	}
+	return nil
+}
+
+// Unleased is part of every command that takes disks out of in-sync sets. With
+// it a leader vouches that their nodes hold no lease, and will be given none
+// before the command commits. Its word is good for its own term only.
+type Unleased struct{ Term Term }
+
+func (u Unleased) vouchedIn() Term { return u.Term }
+
+func checkTerm(term Term, c Command) error {
+	if u, ok := c.(interface{ vouchedIn() Term }); ok && u.vouchedIn() != term {
+		return refuse(Outdated, "the leader changed meanwhile")
+	}
+	return nil
+}

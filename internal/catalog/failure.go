@@ -1,0 +1,108 @@
+package catalog
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+
+	"github.com/kelpie/kelpie/internal/ids"
+)
+
+// Eject marks nodes and disks as down, and takes disks out of the groups that
+// can spare them.
+type Eject struct {
+	Unleased
+	// Nodes have stopped answering. Their disks belong in Faults.
+	Nodes []ids.Node `json:",omitempty"`
+	// Faults names the disks that are now down, each with why.
+	Faults map[ids.Disk]string `json:",omitempty"`
+	// Surplus names more disks to take out where they can be spared: see
+	// State.Surplus.
+	Surplus []ids.Disk `json:",omitempty"`
+}
+
+func (c Eject) apply(s *State) error {
+	for _, id := range c.Nodes {
+		s.editNode(id, func(n *Node) { n.Down = true })
+	}
+	faulty := slices.Sorted(maps.Keys(c.Faults))
+	for _, id := range faulty {
+		s.editDisk(id, func(d *Disk) { d.Fault = cmp.Or(c.Faults[id], "it is down") })
+	}
+	unleased := slices.Concat(faulty, c.Surplus)
+	s.editGroups(func(id ids.Group, g Group) Group {
+		for _, d := range g.Members() {
+			if slices.Contains(unleased, d) {
+				g = s.shed(s.Policies[id.Policy()].Scheme, g, d)
+			}
+		}
+		return g
+	})
+	return nil
+}
+
+// shed returns the group without disk if it can be spared: a disk that is down
+// while the minimum remains, and one that is not home once a full set of
+// working copies remains.
+func (s *State) shed(scheme Scheme, g Group, disk ids.Disk) Group {
+	switch {
+	case !s.Up(disk):
+		return g.Eject(disk, scheme.Minimum())
+	case !slices.Contains(g.Home, disk) && count(g.InSync, s.Up) > scheme.Width():
+		return g.Eject(disk, scheme.Width())
+	}
+	return g
+}
+
+// Surplus returns the disks that some group can now spare.
+func (s *State) Surplus() []ids.Disk {
+	surplus := map[ids.Disk]bool{}
+	for id, g := range s.Groups() {
+		for _, d := range g.Members() {
+			if shed := s.shed(s.Policies[id.Policy()].Scheme, *g, d); !shed.sameMembers(g) {
+				surplus[d] = true
+			}
+		}
+	}
+	return slices.Sorted(maps.Keys(surplus))
+}
+
+// Revive marks nodes and disks as up. The disks then catch up by themselves.
+type Revive struct {
+	Nodes []ids.Node `json:",omitempty"`
+	Disks []ids.Disk `json:",omitempty"`
+}
+
+func (c Revive) apply(s *State) error {
+	for _, id := range c.Nodes {
+		s.editNode(id, func(n *Node) { n.Down = false })
+	}
+	for _, id := range c.Disks {
+		s.editDisk(id, func(d *Disk) { d.Fault, d.Abandoned = "", false })
+	}
+	return nil
+}
+
+// Abandon stops waiting for those of these disks that are still down.
+type Abandon struct{ Disks []ids.Disk }
+
+func (c Abandon) apply(s *State) error {
+	for _, id := range c.Disks {
+		s.editDisk(id, func(d *Disk) { d.Abandoned = d.Fault != "" })
+	}
+	return nil
+}
+
+func (s *State) editNode(id ids.Node, edit func(*Node)) {
+	if n, ok := s.Nodes[id]; ok {
+		edit(&n)
+		s.Nodes = with(s.Nodes, id, n)
+	}
+}
+
+func (s *State) editDisk(id ids.Disk, edit func(*Disk)) {
+	if d, ok := s.Disks[id]; ok {
+		edit(&d)
+		s.Disks = with(s.Disks, id, d)
+	}
+}

@@ -1,0 +1,126 @@
+package catalog
+
+import (
+	"slices"
+
+	"github.com/kelpie/kelpie/internal/ids"
+)
+
+// Group says which disks hold one share of a policy's objects.
+type Group struct {
+	// Epoch is when InSync or Joining last changed. A request made under an
+	// earlier one is refused.
+	Epoch ids.Epoch
+	// Home is where the group belongs. A home disk that is not in sync
+	// catches up; an in-sync disk that is not home stays until it has.
+	Home []ids.Disk
+	// InSync disks have every acknowledged write.
+	InSync []ids.Disk
+	// Joining disks are sent every write, and are fetching the rest.
+	Joining []ids.Disk `json:",omitempty"`
+	// Unvouched is set when every in-sync copy was lost. Volumes up to this id
+	// may be stale here, and their absent blocks are not known to be zero.
+	Unvouched ids.Volume `json:",omitempty"`
+}
+
+// Members returns the disks that a write must reach, in-sync ones first.
+func (g *Group) Members() []ids.Disk {
+	if len(g.Joining) == 0 {
+		return g.InSync
+	}
+	return slices.Concat(g.InSync, g.Joining)
+}
+
+// Keeps reports whether disk has a reason to hold the group's objects.
+func (g *Group) Keeps(disk ids.Disk) bool {
+	return slices.Contains(g.InSync, disk) || slices.Contains(g.Home, disk)
+}
+
+// Eject returns the group without disk. It keeps the disk in sync when too few
+// would remain: no write is then acknowledged, so it cannot fall behind.
+func (g Group) Eject(disk ids.Disk, minimum int) Group {
+	g.Joining = minus(g.Joining, disk)
+	if len(g.InSync) > minimum {
+		g.InSync = minus(g.InSync, disk)
+	}
+	return g
+}
+
+func (g *Group) holdsAny(disks []ids.Disk) bool {
+	return slices.ContainsFunc(disks, func(d ids.Disk) bool { return slices.Contains(g.InSync, d) })
+}
+
+func (g *Group) sameMembers(h *Group) bool {
+	return slices.Equal(g.InSync, h.InSync) && slices.Equal(g.Joining, h.Joining)
+}
+
+// editGroups replaces each group by what edit makes of it, under this epoch if
+// its members changed.
+func (s *State) editGroups(edit func(ids.Group, Group) Group) {
+	for id, old := range s.Policies {
+		p := *old
+		p.Groups = slices.Clone(old.Groups)
+		for n, was := range old.Groups {
+			g := edit(ids.NewGroup(id, n), *was)
+			if !g.sameMembers(was) {
+				g.Epoch = s.Epoch
+			}
+			if g.Epoch != was.Epoch || !slices.Equal(g.Home, was.Home) {
+				changed := g
+				p.Groups[n] = &changed
+			}
+		}
+		s.Policies = with(s.Policies, id, &p)
+	}
+}
+
+// Join makes a home disk a joining member of those groups that it is not in
+// sync in. It raises their epoch even if the disk was joining already, which
+// voids whatever the disk acknowledged or proposed before.
+type Join struct {
+	Disk   ids.Disk
+	Groups []ids.Group
+}
+
+func (c Join) apply(s *State) error {
+	if !s.Up(c.Disk) {
+		return refuse(Outdated, "%s is down", s.DescribeDisk(c.Disk))
+	}
+	asked := make(map[ids.Group]bool, len(c.Groups))
+	for _, id := range c.Groups {
+		asked[id] = true
+	}
+	s.editGroups(func(id ids.Group, g Group) Group {
+		if asked[id] && slices.Contains(g.Home, c.Disk) && !slices.Contains(g.InSync, c.Disk) {
+			g.Joining, g.Epoch = plus(minus(g.Joining, c.Disk), c.Disk), s.Epoch
+		}
+		return g
+	})
+	return nil
+}
+
+// Promote makes a joining disk in-sync in each group that is still at the epoch
+// under which the disk last compared it.
+type Promote struct {
+	Disk   ids.Disk
+	Groups map[ids.Group]ids.Epoch
+}
+
+func (c Promote) apply(s *State) error {
+	s.editGroups(func(id ids.Group, g Group) Group {
+		if c.Groups[id] == g.Epoch && slices.Contains(g.Joining, c.Disk) {
+			g.InSync, g.Joining = plus(g.InSync, c.Disk), minus(g.Joining, c.Disk)
+		}
+		return g
+	})
+	return nil
+}
+
+func count[T any](list []T, match func(T) bool) (n int) {
+	for _, x := range list {
+		if match(x) {
+			n++
+		}
+	}
+	return n
+}

@@ -1,0 +1,132 @@
+package catalog
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/placement"
+)
+
+// Scheme says how a policy keeps data.
+type Scheme struct{ Copies int }
+
+// ID returns the id of the policy with this scheme.
+func (s Scheme) ID() ids.Policy { return ids.Policy(s.Copies) }
+
+// Width returns how many disks a group should have.
+func (s Scheme) Width() int { return s.Copies }
+
+// Minimum returns the size below which an in-sync set is never made to shrink:
+// half of the copies, rounded up.
+func (s Scheme) Minimum() int { return (s.Copies + 1) / 2 }
+
+func (s Scheme) String() string {
+	if s.Copies == 1 {
+		return "1 copy"
+	}
+	return fmt.Sprintf("%d copies", s.Copies)
+}
+
+// Policy is a scheme with its groups. It exists while a volume uses it.
+type Policy struct {
+	Scheme
+	Volumes int
+	Groups  []*Group
+}
+
+// Homes returns the placement that is in force.
+func (p *Policy) Homes() [][]ids.Disk {
+	homes := make([][]ids.Disk, len(p.Groups))
+	for n, g := range p.Groups {
+		homes[n] = g.Home
+	}
+	return homes
+}
+
+// Placeable returns the disks that are not being drained, in order. Abandoned
+// ones are among them only if asked for.
+func (s *State) Placeable(abandoned bool) []placement.Disk {
+	var disks []placement.Disk
+	for _, id := range slices.Sorted(maps.Keys(s.Disks)) {
+		d := s.Disks[id]
+		n := s.Nodes[d.Node]
+		if d.Mode != Draining && n.Mode != Draining && (abandoned || !d.Abandoned) {
+			disks = append(disks, placement.Disk{ID: id, Zone: n.Zone, Weight: d.Size})
+		}
+	}
+	return disks
+}
+
+// Zones returns how many zones have a disk that is not being drained.
+func (s *State) Zones() int {
+	zones := map[string]bool{}
+	for _, d := range s.Placeable(true) {
+		zones[d.Zone] = true
+	}
+	return len(zones)
+}
+
+// Place gives groups new homes. The placement is computed by whoever proposes
+// it, so that applying the log does not depend on floating point or on the
+// algorithm staying as it is.
+type Place struct {
+	Homes map[ids.Group][]ids.Disk
+}
+
+func (c Place) apply(s *State) error {
+	for _, id := range slices.Sorted(maps.Keys(c.Homes)) {
+		if s.Group(id) == nil {
+			return refuse(Outdated, "there is no group %v", id)
+		}
+		if err := s.checkHome(s.Policies[id.Policy()].Scheme, c.Homes[id]); err != nil {
+			return err
+		}
+	}
+	s.editGroups(func(id ids.Group, g Group) Group {
+		if home, ok := c.Homes[id]; ok {
+			g.Home = home
+			g.Joining = slices.DeleteFunc(slices.Clone(g.Joining), func(d ids.Disk) bool { return !slices.Contains(home, d) })
+		}
+		return g
+	})
+	return nil
+}
+
+func (s *State) checkHome(scheme Scheme, home []ids.Disk) error {
+	var zones []string
+	for _, id := range home {
+		d, ok := s.Disks[id]
+		zone := s.Nodes[d.Node].Zone
+		if !ok || slices.Contains(zones, zone) {
+			return refuse(Outdated, "the disks or their zones changed meanwhile")
+		}
+		zones = append(zones, zone)
+	}
+	if len(home) != scheme.Width() {
+		return refuse(Invalid, "a group of %v cannot be placed on %d disks", scheme, len(home))
+	}
+	return nil
+}
+
+// newPolicy makes a policy whose groups, being empty, are all in sync.
+func (s *State) newPolicy(scheme Scheme, homes [][]ids.Disk) (*Policy, error) {
+	if len(homes) != ids.GroupsPerPolicy {
+		return nil, refuse(Outdated, "the last volume of %v was deleted meanwhile", scheme)
+	}
+	p := &Policy{Scheme: scheme}
+	for _, home := range homes {
+		if err := s.checkHome(scheme, home); err != nil {
+			return nil, err
+		}
+		g := Group{Epoch: s.Epoch, Home: home, InSync: home}
+		for _, d := range home {
+			if !s.Up(d) {
+				g = g.Eject(d, scheme.Minimum())
+			}
+		}
+		p.Groups = append(p.Groups, &g)
+	}
+	return p, nil
+}

@@ -1,0 +1,185 @@
+package catalog
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/kelpie/kelpie/internal/ids"
+)
+
+// SetMode changes the mode of a disk or, if Disk is 0, of a node.
+type SetMode struct {
+	Node ids.Node `json:",omitempty"`
+	Disk ids.Disk `json:",omitempty"`
+	Mode Mode
+}
+
+func (c SetMode) apply(s *State) error {
+	what, disks, err := s.subject(c.Node, c.Disk)
+	if err != nil {
+		return err
+	}
+	if d, ok := s.Disks[c.Disk]; ok {
+		d.Mode = c.Mode
+		s.Disks = with(s.Disks, d.ID, d)
+	} else {
+		n := s.Nodes[c.Node]
+		n.Mode = c.Mode
+		s.Nodes = with(s.Nodes, n.ID, n)
+	}
+	if c.Mode != Draining {
+		return nil
+	}
+	return s.checkDrain(what, disks)
+}
+
+// subject describes a disk or, if disk is 0, a node, and lists its disks.
+func (s *State) subject(node ids.Node, disk ids.Disk) (string, []ids.Disk, error) {
+	if disk == 0 {
+		n, err := s.node(node)
+		return fmt.Sprintf("node %q", n.Name), s.DisksOf(node), err
+	}
+	if _, ok := s.Disks[disk]; !ok {
+		return "", nil, refuse(NotFound, "disk %v is not in the cluster", disk)
+	}
+	return s.DescribeDisk(disk), []ids.Disk{disk}, nil
+}
+
+// DescribeDisk names a disk for the operator.
+func (s *State) DescribeDisk(id ids.Disk) string {
+	d, ok := s.Disks[id]
+	if !ok {
+		return fmt.Sprintf("removed disk %v", id)
+	}
+	return fmt.Sprintf("disk %s:%s", s.Nodes[d.Node].Name, d.Path)
+}
+
+// checkDrain refuses a drain that could not finish.
+func (s *State) checkDrain(what string, disks []ids.Disk) error {
+	zones := s.Zones()
+	cramped := s.VolumesIn(func(id ids.Group, _ *Group) bool { return s.Policies[id.Policy()].Width() > zones })
+	if len(cramped) > 0 {
+		return refuse(Conflict, "cannot drain %s: the zones that would remain (%d) are too few for %s\nAdd a node first.",
+			what, zones, NameVolumes(cramped))
+	}
+	stranded := s.VolumesIn(func(_ ids.Group, g *Group) bool {
+		return g.holdsAny(disks) && !slices.ContainsFunc(g.InSync, s.Up)
+	})
+	if len(stranded) > 0 {
+		return refuse(Conflict, "cannot drain %s: it is down and has the last good copy of parts of %s\nBring it back first.",
+			what, NameVolumes(stranded))
+	}
+	return nil
+}
+
+// RemoveNode takes a node and its disks out of the cluster for good.
+type RemoveNode struct {
+	Unleased
+	Node ids.Node
+}
+
+func (c RemoveNode) apply(s *State) error {
+	if err := s.CheckRemoval(c.Node, 0); err != nil {
+		return err
+	}
+	s.dropNode(c.Node)
+	return nil
+}
+
+// RemoveDisk takes a disk out of the cluster for good.
+type RemoveDisk struct {
+	Unleased
+	Disk ids.Disk
+}
+
+func (c RemoveDisk) apply(s *State) error {
+	if err := s.CheckRemoval(0, c.Disk); err != nil {
+		return err
+	}
+	s.dropDisks([]ids.Disk{c.Disk})
+	return nil
+}
+
+// CheckRemoval refuses to remove a disk or, if disk is 0, a node, when some
+// group would be left with too few good copies to take writes.
+func (s *State) CheckRemoval(node ids.Node, disk ids.Disk) error {
+	what, disks, err := s.subject(node, disk)
+	if err != nil {
+		return err
+	}
+	if disk == 0 && len(s.Nodes) == 1 {
+		return refuse(Conflict, "cannot remove %s: it is the only node", what)
+	}
+	atRisk := s.VolumesIn(func(id ids.Group, g *Group) bool {
+		left := count(g.InSync, func(d ids.Disk) bool { return s.Up(d) && !slices.Contains(disks, d) })
+		return g.holdsAny(disks) && left < s.Policies[id.Policy()].Minimum()
+	})
+	if len(atRisk) > 0 {
+		return refuse(Conflict, "cannot remove %s: too few other good copies exist of parts of %s\n"+
+			"Drain it first, or bring back what is down. If it is gone for good, see: kelpie cluster recover --help",
+			what, NameVolumes(atRisk))
+	}
+	return nil
+}
+
+func (s *State) dropNode(id ids.Node) {
+	s.dropDisks(s.DisksOf(id))
+	s.Nodes = without(s.Nodes, id)
+	for _, v := range slices.Collect(s.Unsettled()) {
+		if v.Writer != nil && v.Writer.Node == id {
+			s.putVolume(v.fenced())
+		}
+	}
+}
+
+func (s *State) dropDisks(disks []ids.Disk) {
+	for _, d := range disks {
+		s.Disks = without(s.Disks, d)
+	}
+	s.editGroups(func(_ ids.Group, g Group) Group {
+		for _, d := range disks {
+			g.InSync, g.Joining = minus(g.InSync, d), minus(g.Joining, d)
+		}
+		return g
+	})
+}
+
+// VolumesIn returns the volumes that have an object, written or not, in a group
+// that matches.
+func (s *State) VolumesIn(match func(ids.Group, *Group) bool) []*Volume {
+	matched, policies := map[ids.Group]bool{}, map[ids.Policy]bool{}
+	for id, g := range s.Groups() {
+		if match(id, g) {
+			matched[id], policies[id.Policy()] = true, true
+		}
+	}
+	var volumes []*Volume
+	for v := range s.Volumes() {
+		// The first GroupsPerPolicy objects already visit every group.
+		for i := ids.Index(0); policies[v.Policy] && i < min(v.Objects(), ids.GroupsPerPolicy); i++ {
+			if matched[v.Group(i)] {
+				volumes = append(volumes, v)
+				break
+			}
+		}
+	}
+	return volumes
+}
+
+// NameVolumes lists volumes in a sentence, the first few by name.
+func NameVolumes(volumes []*Volume) string {
+	const most = 10
+	var names []string
+	for _, v := range volumes[:min(most, len(volumes))] {
+		names = append(names, fmt.Sprintf("%q", v.Name))
+	}
+	switch list := strings.Join(names, ", "); {
+	case len(volumes) == 1:
+		return "volume " + list
+	case len(volumes) > most:
+		return fmt.Sprintf("volumes %s and %d more", list, len(volumes)-most)
+	default:
+		return "volumes " + list
+	}
+}
