@@ -90,21 +90,13 @@ func ReadFile(fs FS, path string) ([]byte, error) {
 
 // WriteFile replaces a file, atomically and durably.
 func WriteFile(fs FS, path string, data []byte) error {
-	return Replace(fs, path, func(f File) error {
-		_, err := f.WriteAt(data, 0)
-		return err
-	})
-}
-
-// Replace is WriteFile for contents that fill writes to an empty file.
-func Replace(fs FS, path string, fill func(File) error) error {
 	temp := path + ".new"
 	f, err := fs.Open(temp, Create)
 	if err != nil {
 		return err
 	}
 	if err = f.Truncate(0); err == nil {
-		err = fill(f)
+		_, err = f.WriteAt(data, 0)
 	}
 	if err == nil {
 		err = f.Sync()

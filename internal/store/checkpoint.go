@@ -2,6 +2,7 @@ package store
 
 import (
 	"cmp"
+	"fmt"
 	"slices"
 
 	"github.com/kelpie/kelpie/internal/ids"
@@ -92,7 +93,7 @@ func (s *Store) save(c *cut) error {
 		return err
 	}
 	if err := s.journal.seal(s.index.last.number); err != nil {
-		return lostWrites{err}
+		return fmt.Errorf("%w: %w", errLostWrites, err)
 	}
 	s.unsaved = nil
 	s.release(c)

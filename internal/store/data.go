@@ -179,10 +179,6 @@ func (d *dataFiles) punchFrom(cell uint32) error {
 	})
 }
 
-// lostWrites hides the cause of a failed sync from isShortage. Even ENOSPC may
-// have cost the writes of any caller.
-type lostWrites struct{ error }
-
 // sync makes the writes so far durable. Callers share syncs, one at a time: the
 // kernel reports a lost write only once, and all of them must hear of it.
 func (d *dataFiles) sync() error {
@@ -198,7 +194,7 @@ func (d *dataFiles) sync() error {
 		err := d.each(func(_ int64, g *segment) error { return g.buffered.Sync() })
 		d.mu.Lock()
 		if d.finished++; err != nil {
-			d.syncErr = lostWrites{err}
+			d.syncErr = fmt.Errorf("%w: %w", errLostWrites, err)
 		}
 		d.synced.Broadcast()
 	}

@@ -25,6 +25,9 @@ var (
 	ErrClosed = errors.New("the disk is closed")
 )
 
+// errLostWrites marks an error that fails the disk even if it is ENOSPC.
+var errLostWrites = errors.New("writes may be lost")
+
 // DamageError names the blocks of an object that could not be read.
 type DamageError struct{ Blocks Blocks }
 
@@ -40,6 +43,9 @@ func (e *DamageError) Error() string {
 // isShortage reports whether err says nothing about the device's health, so
 // that the same work may succeed later.
 func isShortage(err error) bool {
+	if errors.Is(err, errLostWrites) {
+		return false
+	}
 	return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) ||
 		errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE)
 }
