@@ -103,7 +103,7 @@ func TestSecretsAreNeverShown(t *testing.T) {
 	}
 	secrets := []string{token.String()}
 	for _, key := range [][]byte{id.Key, authority.Key} {
-		secrets = append(secrets, string(key), fmt.Sprint(key), fmt.Sprintf("%x", key), base64.StdEncoding.EncodeToString(key))
+		secrets = append(secrets, string(key), fmt.Sprintf("%d", key), fmt.Sprintf("%x", key), base64.StdEncoding.EncodeToString(key))
 	}
 	for _, secret := range secrets {
 		if strings.Contains(shown.String(), secret) {

@@ -121,19 +121,14 @@ func (c *conn) SetDeadline(t time.Time) error {
 	return errors.Join(c.SetReadDeadline(t), c.SetWriteDeadline(t))
 }
 
-func (c *conn) SetReadDeadline(t time.Time) error {
-	c.net.mu.Lock()
-	defer c.net.mu.Unlock()
-	c.readDeadline = t
-	c.in.readable.Broadcast()
-	return nil
-}
+func (c *conn) SetReadDeadline(t time.Time) error  { return c.setDeadline(&c.readDeadline, t) }
+func (c *conn) SetWriteDeadline(t time.Time) error { return c.setDeadline(&c.writeDeadline, t) }
 
-func (c *conn) SetWriteDeadline(t time.Time) error {
+func (c *conn) setDeadline(deadline *time.Time, t time.Time) error {
 	c.net.mu.Lock()
 	defer c.net.mu.Unlock()
-	c.writeDeadline = t
-	c.out.writable.Broadcast()
+	*deadline = t
+	c.wake()
 	return nil
 }
 

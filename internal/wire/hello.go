@@ -101,7 +101,7 @@ func (c *conn) greet(own hello) (hello, error) {
 }
 
 // newTLSConfig leaves the peer's certificate to be judged after the handshake,
-// and before anything is sent to it or taken from it. crypto/tls still proves
+// and before any frame is sent to it or served. crypto/tls still proves
 // that the peer holds the key; its other checks go by names and dates.
 func newTLSConfig(own ...tls.Certificate) *tls.Config {
 	return &tls.Config{
