@@ -71,11 +71,9 @@ func (c *call) cover(offset uint64, length uint32) (span, error) {
 	return s, nil
 }
 
-// verify returns an error if the server claims success without a full answer.
+// verify returns an error if a reply that claims success is not a full answer.
 func (c *call) verify() error {
 	switch {
-	case c.err != nil:
-		return nil
 	case c.command == cmdRead && !c.coveredOnce():
 		return violation("the reply to a read has gaps or overlaps")
 	case c.command == cmdBlockStatus && len(c.extents) == 0:

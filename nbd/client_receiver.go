@@ -66,11 +66,13 @@ func (r *receiver) simpleReply() error {
 }
 
 func (r *receiver) finish(c *call) error {
-	err := c.verify()
-	if err == nil {
-		r.link.finish(c)
+	if c.err == nil {
+		if err := c.verify(); err != nil {
+			return err
+		}
 	}
-	return err
+	r.link.finish(c)
+	return nil
 }
 
 func (r *receiver) chunk() error {

@@ -118,6 +118,28 @@ func TestCallsArePipelinedAndCloseAwaitsThem(t *testing.T) {
 	})
 }
 
+func TestCallsThatAreCancelledInTheQueueLeaveNoTrace(t *testing.T) {
+	simulate(t, func(r *rig) {
+		release := r.hold(named("write"))
+		c := r.connect(ClientOptions{})
+		ctx, cancel := context.WithTimeout(r.Context(), time.Minute)
+		defer cancel()
+		p := make([]byte, mib)
+		var results []<-chan error
+		for range maxRequests + 10 { // Some reach the server, some the sender, some neither.
+			results = append(results, background(func() error { return c.Write(ctx, p, 0) }))
+		}
+		for _, result := range results {
+			wantError(r.T, <-result, context.DeadlineExceeded)
+		}
+		wantError(r.T, c.Flush(ctx), context.DeadlineExceeded)
+		release()
+		must(r.T, c.Flush(r.Context()))
+		synctest.Wait()
+		wantEqual(r.T, "calls in flight", len(c.link.slots)+len(c.link.calls), 0)
+	})
+}
+
 func TestLongRangesAreSplit(t *testing.T) {
 	simulate(t, func(r *rig) {
 		c, ctx := r.connect(ClientOptions{}), r.Context()

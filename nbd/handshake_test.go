@@ -202,7 +202,7 @@ func TestASelectionIsForgotten(t *testing.T) {
 			c := r.greeted().selecting(BaseAllocation)
 			forget(c)
 			c.open().send(ask(cmdBlockStatus, 0, 1, 0, 512))
-			c.expectError(1, 22)
+			c.expectError(22)
 		})
 	}
 }

@@ -3,8 +3,10 @@ package nbd
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
 	"io"
 	"net"
+	"os"
 	"testing"
 	"time"
 )
@@ -121,10 +123,10 @@ func (c raw) refused(option []byte, kind u32) string {
 	return string(c.take(int(be.Uint32(c.take(4)))))
 }
 
-// expectError takes an error chunk, and returns its message.
-func (c raw) expectError(cookie u64, errno u32) string {
+// expectError takes an error chunk for cookie 1, and returns its message.
+func (c raw) expectError(errno u32) string {
 	c.Helper()
-	c.expect(u32(0x668e33ef), u16(1), u16(1<<15+1), cookie)
+	c.expect(u32(0x668e33ef), u16(1), u16(1<<15+1), u64(1))
 	length := be.Uint32(c.take(4))
 	c.expect(errno, u16(length-6))
 	return string(c.take(int(length - 6)))
@@ -168,7 +170,7 @@ func (c raw) expectEnd() {
 func (c raw) expectSilence() {
 	c.Helper()
 	must(c.T, c.SetReadDeadline(time.Now().Add(time.Minute)))
-	if _, err := c.Read(make([]byte, 1)); err == nil || err == io.EOF {
+	if _, err := c.Read(make([]byte, 1)); !errors.Is(err, os.ErrDeadlineExceeded) {
 		c.Fatalf("got a byte or the end (%v), want silence", err)
 	}
 	must(c.T, c.SetReadDeadline(time.Time{}))

@@ -112,7 +112,7 @@ func TestRefusedRequestsKeepTheStreamInStep(t *testing.T) {
 				plain.expect(simple(1, test.errno))
 				plain.expectService()
 				structured.send(test.request)
-				structured.expectError(1, test.errno)
+				structured.expectError(test.errno)
 				structured.expectService()
 				r.wantCalls(r.T)
 			})
@@ -153,7 +153,7 @@ func TestErrorsOfTheDeviceReachTheClient(t *testing.T) {
 			plain.expect(simple(1, test.errno))
 			plain.expectService()
 			structured.send(ask(cmdRead, 0, 1, 0, 512))
-			wantEqual(r.T, "message", structured.expectError(1, test.errno), test.message)
+			wantEqual(r.T, "message", structured.expectError(test.errno), test.message)
 			structured.expectService()
 		})
 	}
@@ -198,6 +198,6 @@ func TestExtentsAreFittedToTheRequest(t *testing.T) {
 		r.extents = []Extent{}
 		c := r.structured(BaseAllocation)
 		c.send(ask(cmdBlockStatus, 0, 1, 0, mib))
-		c.expectError(1, 5)
+		c.expectError(5)
 	})
 }

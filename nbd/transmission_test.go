@@ -6,7 +6,6 @@ import (
 	"errors"
 	"net"
 	"os"
-	"runtime"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -23,20 +22,19 @@ func TestASlowRequestIsOvertaken(t *testing.T) {
 	})
 }
 
-func TestRequestsStartInOrder(t *testing.T) {
-	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1)) // On two threads, neighbours race.
-	simulate(t, func(r *rig) {
-		r.hold(named("trim"))
-		var requests []byte
-		var want []op
-		for i := range 16 {
-			requests = pack(requests, ask(cmdTrim, 0, u64(i), u64(i), 1))
-			want = append(want, op{name: "trim", off: int64(i), length: 1})
-		}
-		r.opened().send(requests)
-		synctest.Wait()
-		r.wantCalls(r.T, want...)
+func TestAWorkerTakesTheOldestRequest(t *testing.T) {
+	var next u64
+	w := newWorkers(func(r *request) {
+		wantEqual(t, "request", r.cookie, next)
+		next++
 	})
+	w.total, w.first = maxWorkers, maxRequests/2 // No worker starts, and the ring wraps.
+	for cookie := range u64(maxRequests) {
+		w.start(&request{header: header{cookie: cookie}})
+	}
+	w.close()
+	w.work()
+	wantEqual(t, "requests run", next, maxRequests)
 }
 
 func TestRepliesThatFinishTogetherShareAWrite(t *testing.T) {
