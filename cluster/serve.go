@@ -1,0 +1,124 @@
+// Package cluster runs one node of a Kelpie cluster, as kelpie serve does.
+package cluster
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/kelpie/kelpie/internal/admin"
+	"github.com/kelpie/kelpie/internal/node"
+	"github.com/kelpie/kelpie/nbd"
+)
+
+const (
+	// drainTime is how long requests in flight get at a stop. A client resends
+	// those that are left unanswered.
+	drainTime = 3 * time.Second
+	// adminIdle frees the descriptor of an admin client that says nothing.
+	adminIdle = 10 * time.Second
+	// maxClients is the most NBD connections that a node takes.
+	maxClients = 4096
+)
+
+// Serve runs a node until ctx ends, and then drains it and returns nil. On a new
+// directory the node waits for kelpie cluster init or join. If c is refused,
+// nothing has been changed.
+func Serve(ctx context.Context, c Config) error {
+	c.Log = cmp.Or(c.Log, slog.New(slog.DiscardHandler))
+	var p premises
+	n, err := start(&p, c)
+	if err != nil {
+		return errors.Join(err, p.vacate(false))
+	}
+	err = serve(ctx, &p, n)
+	// A disk that has failed cannot close cleanly, and its journal makes that safe.
+	if err := errors.Join(n.Close(), p.vacate(true)); err != nil {
+		c.Log.Warn("not everything closed cleanly", "error", err)
+	}
+	return err
+}
+
+func start(p *premises, c Config) (*node.Node, error) {
+	if err := p.reserve(c); err != nil {
+		return nil, err
+	}
+	if err := p.occupy(); err != nil {
+		return nil, err
+	}
+	config := p.nodeConfig()
+	n, err := node.Start(config)
+	if err != nil {
+		return nil, err
+	}
+	if p.group != noGroup {
+		if err := p.dir.letThrough(); err != nil {
+			c.Log.Warn("QEMU may not be able to reach the NBD socket", "error", err)
+		}
+	}
+	c.Log.Info("serving", "node", config.Name, "address", config.Address, "nbd", config.NBDSocket)
+	if n.Admin() == nil {
+		c.Log.Info("waiting for kelpie cluster init, or kelpie cluster join", "dir", config.Dir)
+	}
+	return n, nil
+}
+
+// serve answers clients and operators until ctx ends or something fails.
+func serve(ctx context.Context, p *premises, n *node.Node) (err error) {
+	log := p.config.Log
+	ctx, stop := context.WithCancel(ctx)
+	clients := &nbd.Server{Backend: n, MaxConns: clientLimit(log), Log: log}
+	operators := &http.Server{
+		Handler: admin.Handler(n), ReadHeaderTimeout: adminIdle, IdleTimeout: adminIdle,
+		BaseContext: func(net.Listener) context.Context { return ctx },
+		ErrorLog:    slog.NewLogLogger(log.Handler(), slog.LevelWarn),
+	}
+	var servers sync.WaitGroup
+	broken := make(chan error, 3) // One for each server.
+	servers.Go(func() { broken <- operators.Serve(p.admin) })
+	servers.Go(func() { broken <- clients.Serve(p.nbdSocket) })
+	if p.nbdPort != nil {
+		servers.Go(func() { broken <- clients.Serve(p.nbdPort) })
+	}
+	select {
+	case <-ctx.Done():
+	case err = <-n.Failed():
+	case err = <-broken:
+		err = fmt.Errorf("cannot accept connections: %w", err)
+	}
+	log.Info("stopping")
+	stop()
+	drain(clients, operators, log)
+	servers.Wait()
+	return err
+}
+
+func drain(clients *nbd.Server, operators *http.Server, log *slog.Logger) {
+	ctx, cancel := context.WithTimeout(context.Background(), drainTime)
+	defer cancel()
+	if clients.Shutdown(ctx) != nil {
+		log.Warn("left requests unanswered, for their clients to resend")
+	}
+	if operators.Shutdown(ctx) != nil {
+		_ = operators.Close() // It can only complain of the listener, which is closed.
+	}
+}
+
+// clientLimit leaves half of the process's file descriptors to disks and peers.
+// The Go runtime has already raised the soft limit as far as it may go.
+func clientLimit(log *slog.Logger) int {
+	var limit unix.Rlimit
+	if unix.Getrlimit(unix.RLIMIT_NOFILE, &limit) != nil || limit.Cur/2 >= maxClients {
+		return maxClients
+	}
+	log.Info("the limit on open files allows fewer NBD connections", "files", limit.Cur, "connections", limit.Cur/2)
+	return int(limit.Cur / 2)
+}

@@ -1,0 +1,83 @@
+package node
+
+import (
+	"cmp"
+	"errors"
+	"log/slog"
+	"net"
+	"path/filepath"
+
+	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/consensus"
+	"github.com/kelpie/kelpie/internal/disk"
+	"github.com/kelpie/kelpie/internal/store"
+	"github.com/kelpie/kelpie/internal/wire"
+)
+
+// Config describes a node and the host that it runs on.
+type Config struct {
+	Name string
+	Zone string // It defaults to Name.
+	Dir  string // Holds the node file. Only one node may use it at a time.
+
+	Disks      []Disk // It defaults to DefaultDisk(Dir).
+	JournalDir string // It defaults to each disk's own directory.
+	// JournalSize and CacheSize are for each disk. See store.Config.
+	JournalSize, CacheSize int64
+
+	Listener net.Listener // The node closes it, even if Start fails.
+	Address  string       // Where other nodes should dial this one.
+	// Listen and Advertise are only kept for Recall.
+	Listen, Advertise string
+
+	FS      disk.FS
+	DiskFS  func(path string) disk.FS // If set, it replaces FS for the disks.
+	Network wire.Network
+	Storage *consensus.Storage // The caller closes it, after the node.
+
+	// NBDSocket and NBDAddress are what the node tells operators to connect to.
+	NBDSocket, NBDAddress string
+
+	Log *slog.Logger // It may be nil.
+}
+
+// Disk is a directory to store objects in.
+type Disk struct {
+	Path string
+	Size int64 // It defaults to the size of the file system.
+}
+
+// DefaultDisk returns the disk of a node that is given none.
+func DefaultDisk(dir string) Disk { return Disk{Path: filepath.Join(dir, "data")} }
+
+func (c Config) withDefaults() Config {
+	c.Zone = cmp.Or(c.Zone, c.Name)
+	c.Log = cmp.Or(c.Log, slog.New(slog.DiscardHandler))
+	if len(c.Disks) == 0 {
+		c.Disks = []Disk{DefaultDisk(c.Dir)}
+	}
+	return c
+}
+
+func (c Config) check() error {
+	if c.Dir == "" || c.Address == "" || c.FS == nil || c.Network == nil || c.Storage == nil {
+		return errors.New("node: Config needs Dir, Address, FS, Network and Storage")
+	}
+	return cmp.Or(catalog.CheckName("node", c.Name), catalog.CheckName("zone", c.Zone))
+}
+
+func (c Config) store(d Disk) store.Config {
+	fs := c.FS
+	if c.DiskFS != nil {
+		fs = c.DiskFS(d.Path)
+	}
+	return store.Config{
+		FS: fs, Dir: filepath.Clean(d.Path), Size: d.Size,
+		JournalDir: c.JournalDir, JournalSize: c.JournalSize, CacheSize: c.CacheSize, Log: c.Log,
+	}
+}
+
+// describe returns the node as the catalog should have it.
+func (c Config) describe(publicKey []byte) catalog.Node {
+	return catalog.Node{Name: c.Name, Zone: c.Zone, Address: c.Address, PublicKey: publicKey}
+}

@@ -1,0 +1,134 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"sync"
+
+	"github.com/kelpie/kelpie/internal/admin"
+	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/consensus"
+	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/recovery"
+	"github.com/kelpie/kelpie/internal/replica"
+	"github.com/kelpie/kelpie/internal/steward"
+	"github.com/kelpie/kelpie/internal/wire"
+	"github.com/kelpie/kelpie/volume"
+)
+
+// member starts and stops the services of a node that has an identity.
+type member struct {
+	Parts
+	disks *disks
+	ready chan struct{} // Closed once the catalog has this node as it is now.
+
+	cancel context.CancelFunc
+	tasks  sync.WaitGroup
+}
+
+// startMember calls fail if the member later finds that it cannot go on.
+func startMember(c Config, f *file, fail func(error)) (*member, error) {
+	d, err := openDisks(c, f)
+	if err != nil {
+		return nil, err
+	}
+	m := &member{disks: d, ready: make(chan struct{})}
+	m.Self, m.Catalog, m.Stores = f.record().Identity.Node, catalog.New(), d.stores
+	if err := m.startControl(c, f, fail); err != nil {
+		return nil, errors.Join(err, d.close())
+	}
+	m.startServices(c)
+	m.Endpoint.Start()
+
+	var ctx context.Context
+	ctx, m.cancel = context.WithCancel(context.Background())
+	clerk := &clerk{config: c, file: f, disks: d, catalog: m.Catalog, consensus: m.Consensus}
+	for _, task := range []func() error{
+		func() error { return clerk.run(ctx, m.ready) },
+		func() error { return watchRemovals(ctx, &m.Parts, f) },
+	} {
+		m.tasks.Go(func() {
+			if err := task(); ctx.Err() == nil {
+				fail(err)
+			}
+		})
+	}
+	return m, nil
+}
+
+// startControl starts the endpoint, which does not serve yet, and consensus.
+func (m *member) startControl(c Config, f *file, fail func(error)) error {
+	err := f.update(func(r *record) {
+		r.Labels.Address, r.Labels.Listen, r.Labels.Advertise = c.Address, c.Listen, c.Advertise
+	})
+	if err != nil {
+		return err
+	}
+	if f.record().Founding != nil {
+		if err := bootstrap(c.Storage); err != nil {
+			return err
+		}
+	}
+	r := &registrar{catalog: m.Catalog, network: c.Network}
+	m.Endpoint, err = wire.New(wire.Config{
+		Network: c.Network, Listener: c.Listener, Address: c.Address, Identity: f.record().Identity,
+		Resolve: func(id ids.Node) (string, bool) { return f.record().Peers.resolve(m.Catalog.State(), id) },
+		Admit:   func(id ids.Node, key []byte) error { return m.Catalog.State().Admit(id, key) },
+		Enroll:  r.serve, Log: c.Log,
+	})
+	if err != nil {
+		return err
+	}
+	m.Consensus, err = consensus.Start(consensus.Config{
+		Self: m.Self, Catalog: m.Catalog, Endpoint: m.Endpoint, Storage: c.Storage,
+		Seeds: f.record().Peers.others(m.Self), Fatal: fail, Log: c.Log,
+	})
+	if err != nil {
+		return errors.Join(err, m.Endpoint.Close())
+	}
+	r.consensus, r.endpoint = m.Consensus, m.Endpoint
+	return nil
+}
+
+// bootstrap makes the founder the only voter, unless an earlier start did.
+func bootstrap(s *consensus.Storage) error {
+	if empty, err := s.Empty(); err != nil || !empty {
+		return err
+	}
+	return consensus.Bootstrap(s, founder)
+}
+
+func (m *member) startServices(c Config) {
+	m.Steward = steward.Start(steward.Config{
+		Self: m.Self, Catalog: m.Catalog, Consensus: m.Consensus, Endpoint: m.Endpoint,
+		Disks: m.disks.probers(), Missing: m.disks.missing, Log: c.Log,
+	})
+	m.Replicas = replica.Start(replica.Config{
+		Self: m.Self, Catalog: m.Catalog, Endpoint: m.Endpoint, Stores: m.Stores,
+		Leased: m.Consensus.Leased, Synced: m.Consensus.Synced(), Suspect: m.Steward.Suspect, Log: c.Log,
+	})
+	m.Recovery = recovery.Start(recovery.Config{
+		Catalog: m.Catalog, Proposer: m.Consensus, Replicas: m.Replicas, FS: c.FS, Dir: c.Dir, Log: c.Log,
+	})
+	m.Gateway = volume.NewGateway(volume.Config{
+		Self: m.Self, Catalog: m.Catalog, Consensus: m.Consensus, Replicas: m.Replicas, Log: c.Log,
+	})
+	m.Admin = admin.New(admin.Config{
+		Self: m.Self, Catalog: m.Catalog, Consensus: m.Consensus, Steward: m.Steward, Endpoint: m.Endpoint,
+		Gateway: m.Gateway, Replicas: m.Replicas, Recovery: m.Recovery, Stores: m.Stores,
+		NBDSocket: c.NBDSocket, NBDAddress: c.NBDAddress, Log: c.Log,
+	})
+}
+
+// close stops each service before those that it calls. The endpoint goes before
+// the replicas, because its handlers call them.
+func (m *member) close() error {
+	m.cancel()
+	m.tasks.Wait()
+	m.Gateway.Close()
+	m.Recovery.Close()
+	m.Steward.Close()
+	err := errors.Join(m.Consensus.Close(), m.Endpoint.Close())
+	m.Replicas.Close()
+	return errors.Join(err, m.disks.close())
+}

@@ -1,0 +1,117 @@
+package node
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/pki"
+)
+
+// Labels are what a node was last called, and where it listened.
+type Labels struct{ Name, Zone, Address, Listen, Advertise string }
+
+// record is what a node must know before it can read the catalog.
+type record struct {
+	Labels Labels
+	// Identity has only its key until the node founds or joins a cluster.
+	Identity pki.Identity
+	// Founding is the new cluster's authority, until the catalog has it.
+	Founding *pki.Authority `json:",omitempty"`
+	// Synced is set once the node has had the catalog, and so may have voted.
+	Synced bool
+	Disks  []knownDisk
+	Peers  addressBook
+}
+
+// knownDisk is a disk that the node has had.
+type knownDisk struct {
+	ID   ids.Disk
+	Path string
+	// Announced is set once the catalog has had the disk. If it then lacks it,
+	// the disk was removed.
+	Announced bool
+	Removed   bool `json:",omitempty"`
+}
+
+func (r *record) clone() *record {
+	c := *r
+	c.Disks = slices.Clone(r.Disks)
+	return &c
+}
+
+func (r *record) hasIdentity() bool { return r.Identity.Node != 0 }
+
+// disk returns the entry of a disk, or nil.
+func (r *record) disk(id ids.Disk) *knownDisk {
+	if i := slices.IndexFunc(r.Disks, func(d knownDisk) bool { return d.ID == id }); i >= 0 {
+		return &r.Disks[i]
+	}
+	return nil
+}
+
+// learn brings the record level with a catalog that is up to date, and that
+// has every disk that the node means to announce.
+func (r *record) learn(s *catalog.State) {
+	self := s.Nodes[r.Identity.Node]
+	r.Labels.Name, r.Labels.Zone = self.Name, self.Zone
+	r.Founding, r.Synced = nil, true
+	r.Peers = r.Peers.updated(s)
+	for i := range r.Disks {
+		d := &r.Disks[i]
+		_, listed := s.Disks[d.ID]
+		d.Announced = d.Announced || listed
+		d.Removed = d.Announced && !listed
+	}
+	r.Disks = slices.DeleteFunc(r.Disks, func(d knownDisk) bool { return !d.Announced })
+}
+
+// checkStorage refuses a copy of the catalog that cannot be this node's.
+func (r *record) checkStorage(dir string, empty bool) error {
+	switch {
+	case r.Synced && empty:
+		return fmt.Errorf("node %[1]q has lost its copy of the catalog in %[2]s, and with it the record of its votes\n"+
+			"On another node run: kelpie node remove %[1]s --yes. Then empty %[2]s and the disks, and join anew.", r.Labels.Name, dir)
+	case !r.hasIdentity() && !empty:
+		return fmt.Errorf("%[1]s holds a catalog but has lost its node file\n"+
+			"Remove the node from its cluster with: kelpie node remove NAME --yes. Then empty %[1]s and the disks, and join anew.", dir)
+	}
+	return nil
+}
+
+// addressBook holds the nodes' addresses as of an epoch. A node that starts
+// needs them to find a leader, without which it cannot replay its catalog.
+type addressBook struct {
+	Epoch     ids.Epoch
+	Addresses map[ids.Node]string
+}
+
+// updated returns the book as it is in s. It moves only when an address does,
+// so that other changes to the catalog cost no write.
+func (b addressBook) updated(s *catalog.State) addressBook {
+	addresses := make(map[ids.Node]string, len(s.Nodes))
+	for id, n := range s.Nodes {
+		addresses[id] = n.Address
+	}
+	if maps.Equal(addresses, b.Addresses) {
+		return b
+	}
+	return addressBook{s.Epoch, addresses}
+}
+
+// resolve returns a node's address from the catalog or the book, whichever is
+// the later.
+func (b addressBook) resolve(s *catalog.State, id ids.Node) (string, bool) {
+	noted, isNoted := b.Addresses[id]
+	if n, ok := s.Nodes[id]; ok && (s.Epoch >= b.Epoch || !isNoted) {
+		return n.Address, true
+	}
+	return noted, isNoted
+}
+
+// others returns every node but self, in order.
+func (b addressBook) others(self ids.Node) []ids.Node {
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(b.Addresses)), func(id ids.Node) bool { return id == self })
+}

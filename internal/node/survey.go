@@ -1,0 +1,148 @@
+package node
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/store"
+)
+
+// bay is a path that the node was told to use, and what is there now.
+type bay struct {
+	config store.Config
+	label  store.Label
+	err    error // Why there is no label.
+}
+
+func (b bay) path() string { return b.config.Dir }
+func (b bay) blank() bool  { return errors.Is(b.err, store.ErrNotFormatted) }
+
+// survey reads the labels at the configured paths, and refuses those that the
+// node must not start with. It changes nothing.
+func survey(c Config, r *record) ([]bay, error) {
+	var bays []bay
+	for _, d := range c.Disks {
+		b := bay{config: c.store(d)}
+		b.label, b.err = store.ReadLabel(b.config.FS, b.path())
+		if err := b.checkOwner(r); err != nil {
+			return nil, err
+		}
+		for _, other := range bays {
+			if other.path() == b.path() || b.err == nil && other.label == b.label {
+				return nil, fmt.Errorf("%s and %s are the same disk, or one is a copy of the other\n"+
+					"Give --disk only the one that was last in use.", other.path(), b.path())
+			}
+		}
+		bays = append(bays, b)
+	}
+	return bays, nil
+}
+
+func (b bay) checkOwner(r *record) error {
+	switch self := r.Identity; {
+	case errors.Is(b.err, store.ErrNewerFormat):
+		return b.err
+	case b.blank(), b.err != nil && r.hasIdentity():
+		return nil
+	case b.err != nil:
+		return fmt.Errorf("cannot use %s as a disk: %w", b.path(), b.err)
+	case !r.hasIdentity():
+		return fmt.Errorf("%[1]s is a disk of node %[2]d of cluster %[3]v, but this node's directory is new or was wiped\n"+
+			"Check --dir, and that it is mounted. If it is lost, run on another node: kelpie node remove NAME --yes. "+
+			"Then empty %[1]s and join anew.", b.path(), b.label.Node, b.label.Cluster)
+	case b.label.Cluster != self.Cluster:
+		return fmt.Errorf("%s is a disk of another cluster (%v; this is %v)\n"+
+			"Leave it out, or empty it if its data is not needed.", b.path(), b.label.Cluster, self.Cluster)
+	case b.label.Node != self.Node:
+		return fmt.Errorf("%s is a disk of another node (node %d; this is node %d)\n"+
+			"Put it back in that node. To use it here, take it out with kelpie disk remove, and empty it.",
+			b.path(), b.label.Node, self.Node)
+	}
+	return nil
+}
+
+// plan says what to do with each bay, and which known disks are in none.
+type plan struct {
+	open    []bay
+	format  []bay
+	idle    []bay // Each holds a removed disk, or cannot be read.
+	missing []absence
+}
+
+// absence is a known disk that was not found.
+type absence struct {
+	id   ids.Disk
+	path string // Where it is expected.
+	why  string
+}
+
+// makePlan matches the bays with the known disks, by label.
+func makePlan(bays []bay, r *record) plan {
+	var p plan
+	var unlabelled []bay
+	for _, b := range bays {
+		switch known := r.disk(b.label.Disk); {
+		case b.err != nil:
+			unlabelled = append(unlabelled, b)
+		case known != nil && known.Removed:
+			p.idle = append(p.idle, b)
+		default:
+			p.open = append(p.open, b)
+		}
+	}
+	for _, d := range r.Disks {
+		if d.Removed || slices.ContainsFunc(p.open, func(b bay) bool { return b.label.Disk == d.ID }) {
+			continue
+		}
+		path := expectedAt(d, p.open, r)
+		i := slices.IndexFunc(unlabelled, func(b bay) bool { return b.path() == path })
+		if i < 0 {
+			p.missing = append(p.missing, absence{d.ID, path, leftOut(d.ID)})
+			continue
+		}
+		p.missing = append(p.missing, absence{d.ID, path, unlabelled[i].explain(d.ID)})
+		unlabelled = slices.Delete(unlabelled, i, i+1)
+	}
+	for _, b := range unlabelled {
+		if b.blank() {
+			p.format = append(p.format, b)
+		} else {
+			p.idle = append(p.idle, b)
+		}
+	}
+	return p
+}
+
+// expectedAt returns where a missing disk belongs. If another has moved to its
+// path, they are taken to have swapped, so that the path which that one left
+// is not mistaken for a new disk.
+func expectedAt(d knownDisk, found []bay, r *record) string {
+	path := d.Path
+	for range found {
+		i := slices.IndexFunc(found, func(b bay) bool { return b.path() == path })
+		if i < 0 || r.disk(found[i].label.Disk) == nil {
+			break
+		}
+		path = r.disk(found[i].label.Disk).Path
+	}
+	return path
+}
+
+// explain says why the disk that belongs in the bay cannot be used.
+func (b bay) explain(id ids.Disk) string {
+	if b.blank() {
+		return fmt.Sprintf("%s is empty or missing, and may not be mounted. Mount it and restart the node. %s", b.path(), ifGone(id))
+	}
+	return fmt.Sprintf("%v. Mend that and restart the node. %s", b.err, ifGone(id))
+}
+
+func leftOut(id ids.Disk) string {
+	return "it is at none of the paths that the node was started with. Restart the node with a --disk for it. " + ifGone(id)
+}
+
+func ifGone(id ids.Disk) string {
+	return fmt.Sprintf("If the disk is gone for good, run: kelpie disk remove %v --yes; an empty directory in its place "+
+		"becomes a new disk at the next start", id)
+}
