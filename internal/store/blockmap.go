@@ -32,6 +32,12 @@ type outline struct {
 	blocks uint16 // How many are Data.
 }
 
+// spansOf returns a bit for each span that a run of blocks touches.
+func spansOf(block, count int) uint64 {
+	first, end := block/blocksPerCell, (block+count+blocksPerCell-1)/blocksPerCell
+	return (1<<(end-first) - 1) << first
+}
+
 // bytes returns the space that a layer takes, with its map.
 func (o outline) bytes() int64 {
 	if o.spans == 0 {

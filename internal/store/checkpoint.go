@@ -38,7 +38,8 @@ func (s *Store) Checkpoint() error {
 
 // clean reports whether a checkpoint would save nothing. The caller holds s.mu.
 func (s *Store) clean() bool {
-	return s.ring.head == s.ring.tail && len(s.table.dirty) == 0 && len(s.table.dirtyMarks) == 0
+	return s.ring.head == s.ring.tail && len(s.table.dirty) == 0 && len(s.table.dirtyMarks) == 0 &&
+		len(s.overlay.trimmed) == 0
 }
 
 // checkpoint saves the present state while changes go on. The caller holds

@@ -125,7 +125,7 @@ func TestSlowReadIsNotStarvedByAWriter(t *testing.T) {
 			}
 		})
 		for i := 0; !done.Load(); i++ {
-			if i == 1000 {
+			if i == 300 {
 				t.Error("the read never ends")
 				break
 			}

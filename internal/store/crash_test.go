@@ -160,6 +160,35 @@ func TestTornBatchIsNotCompletedLater(t *testing.T) {
 	})
 }
 
+func TestTornFrameOfTheIndexIsErased(t *testing.T) {
+	story(t, Config{}, func(t *testing.T, r *rig) {
+		r.powerOff()
+		r.overwrite(indexPath, r.index.size, []byte("the start of a frame"))
+		must(t, r.open())
+		if size, err := r.index.file.Size(); size != r.index.size {
+			t.Fatalf("the index has %d bytes, want %d (error: %v)", size, r.index.size, err)
+		}
+	})
+}
+
+// After kill -9 a batch that was being written may be visible but not durable.
+func TestReplayedBatchSurvivesAPowerCut(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		for seed := range uint64(8) {
+			r := newRig(t, seed, Config{})
+			r.disk.IgnoreSyncs(true)
+			r.write(0, r.data(0, 2))
+			r.disk.Kill()
+			r.stop()
+			r.disk.IgnoreSyncs(false)
+			must(t, r.open())
+			r.powerCycle()
+			r.check()
+			r.stop()
+		}
+	})
+}
+
 // After kill -9 the last frame of the index may be only in the page cache.
 func TestOpenSyncsWhatItReliesOn(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {

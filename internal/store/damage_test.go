@@ -53,11 +53,11 @@ func (r *rig) slotAt(object int) int64 {
 	return int64(r.table.layer(layerKey{keyOf(object), 1}).slot) * slotSize
 }
 
-// wantDamage checks that exactly these blocks of layer 1 fail, and that the
+// wantDamage checks that exactly these blocks of object 0 fail, and that the
 // others hold what the model says.
-func (r *rig) wantDamage(object int, damaged Blocks) {
+func (r *rig) wantDamage(damaged Blocks) {
 	r.t.Helper()
-	key := keyOf(object)
+	key := keyOf(0)
 	lost := Change{Key: key, Version: r.want[key].version, Layer: 1}
 	for block, count := range damaged.Runs() {
 		lost.Extents = append(lost.Extents, Extent{Block: block, Count: count, Kind: Lost})
@@ -101,7 +101,7 @@ func TestDamagedBlockFailsAloneUntilItIsRepaired(t *testing.T) {
 				r.write(0, r.data(0, 32))
 				r.write(1, r.data(0, 32))
 				fault(r)
-				r.wantDamage(0, blocksOf(5))
+				r.wantDamage(blocksOf(5))
 				must(t, r.Err())
 				r.write(0, r.data(5, 1))
 				r.restart()
@@ -130,13 +130,13 @@ func TestDamagedMapIsAllLostUntilItIsRepaired(t *testing.T) {
 				healthy := r.Stat(keyOf(0)).Layers[0]
 				fault(r, r.slotAt(0), r.slotAt(1), older)
 
-				r.wantDamage(0, allBlocksBut())
+				r.wantDamage(allBlocksBut())
 				if sums, err := r.Sums(keyOf(0), 1); err != nil || sums[999].Kind() != Lost || r.Stat(keyOf(0)).Layers[0] == healthy {
 					t.Fatalf("Sums and Stat hide the damage (error: %v)", err)
 				}
 				r.write(0, r.data(3, 1))
 				r.powerCycle()
-				r.wantDamage(0, allBlocksBut(3))
+				r.wantDamage(allBlocksBut(3))
 				r.write(0, r.data(0, 32), Extent{Block: 32, Count: 992})
 				r.restart()
 				r.check()
@@ -154,7 +154,7 @@ func TestReplayGoesOnOverADamagedMap(t *testing.T) {
 		r.powerOff()
 		r.flip(mapsPath, at+100)
 		must(t, r.open())
-		r.wantDamage(0, allBlocksBut(7))
+		r.wantDamage(allBlocksBut(7))
 	})
 }
 
@@ -200,11 +200,11 @@ func TestRottenDataInTheJournalCostsOneBlock(t *testing.T) {
 		if n := r.disk.Rot(blockOf(first.Data, 1)); n != 1 {
 			t.Fatalf("found %d copies of the block", n)
 		}
-		r.wantDamage(0, blocksOf(1))
+		r.wantDamage(blocksOf(1))
 		r.powerCycle()
-		r.wantDamage(0, blocksOf(1))
+		r.wantDamage(blocksOf(1))
 		r.restart()
-		r.wantDamage(0, blocksOf(1))
+		r.wantDamage(blocksOf(1))
 	})
 }
 

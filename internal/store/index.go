@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"path/filepath"
 	"slices"
 
@@ -36,9 +37,9 @@ type index struct {
 	renamed bool // The file's name is not yet durable.
 }
 
-func openIndex(fs disk.FS, path string, salt uint64) (*index, error) {
-	f, err := fs.Open(path, 0)
-	return &index{fs: fs, path: path, salt: salt, file: f}, err
+func openIndex(fsys disk.FS, path string, salt uint64) (*index, error) {
+	f, err := fsys.Open(path, 0)
+	return &index{fs: fsys, path: path, salt: salt, file: f}, err
 }
 
 func (x *index) Close() error { return x.file.Close() }
@@ -102,8 +103,14 @@ func (x *index) load(visit func(name, value []byte) error) (err error) {
 	return err
 }
 
-// dropTornTail removes what a later torn frame could otherwise complete.
-func (x *index) dropTornTail() error {
+func (x *index) tempPath() string { return x.path + ".new" }
+
+// dropDebris removes an unfinished compaction, and a torn frame, which a later
+// torn frame could otherwise complete.
+func (x *index) dropDebris() error {
+	if err := x.fs.Remove(x.tempPath()); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
 	if err := x.file.Truncate(x.size); err != nil {
 		return err
 	}
@@ -136,7 +143,7 @@ func (x *index) bloated() bool { return x.size > 2*x.compacted+compactionSlack }
 // the file, so it holds up no write. Until the next frame, the old file is as
 // good as the new one.
 func (x *index) compact() error {
-	temp := x.path + ".new"
+	temp := x.tempPath()
 	f, err := x.fs.Open(temp, disk.Create)
 	if err != nil {
 		return err

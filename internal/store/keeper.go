@@ -131,8 +131,8 @@ func (s *Store) punchStale() error {
 	return s.punchPool(&s.slots.pool, slotSize, punchSlots, s.maps.buffered.Sync)
 }
 
-// punchPool punches as many units as are stale now, unless writes come to need
-// a checkpoint first. A unit counts as a hole once that is durable.
+// punchPool punches as many units as are stale now, unless a checkpoint or Close
+// becomes more urgent. A unit counts as a hole once that is durable.
 func (s *Store) punchPool(p *pool, unit int64, punch func(at, n int64) error, sync func() error) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -154,7 +154,7 @@ func (s *Store) punchPool(p *pool, unit int64, punch func(at, n int64) error, sy
 			to.setRun(r)
 			left -= int(r.count)
 		}
-		if err != nil || s.pressed() && s.unsaved == nil {
+		if err != nil || s.closing || s.pressed() && s.unsaved == nil {
 			return err
 		}
 	}

@@ -97,17 +97,28 @@ func (s *Store) recover() error {
 	s.cells.reset(&s.cells.used)
 	s.table.dropTombstones()
 
-	if err := s.index.dropTornTail(); err != nil {
+	if err := s.index.dropDebris(); err != nil {
 		return err
 	}
 	if err := s.journal.resume(last.number, s.ring); err != nil {
 		return err
 	}
-	// Large writes that never took effect may lie beyond the last cell in use.
-	if err := s.data.punchFrom(s.cells.end); err != nil && !isShortage(err) {
+	if err := s.punchEnds(); err != nil && !isShortage(err) {
 		return err
 	}
 	return s.lookAtSpace()
+}
+
+// punchEnds frees what lies beyond the last cell and the last slot in use:
+// writes that never took effect.
+func (s *Store) punchEnds() error {
+	if err := s.maps.buffered.Truncate(int64(s.slots.end) * slotSize); err != nil {
+		return err
+	}
+	if err := s.data.punchFrom(s.cells.end); err != nil {
+		return err
+	}
+	return s.data.sync()
 }
 
 // redo applies a batch from the journal.

@@ -13,7 +13,9 @@ const (
 	// Blocks go home in slices of the journal, each with its own sync, so that
 	// a commit never queues behind many of them at the device.
 	writeBackSlice = 1 << 20
-	trimsPerSlice  = 256 // Cells.
+	trimsPerSlice  = 32 // Cells.
+	// maxTrimmed bounds the cells whose punches may give way to writes.
+	maxTrimmed = 1 << 16
 )
 
 // overlay is how the cells differ from what the maps say that they hold. The
@@ -131,11 +133,15 @@ func (s *Store) carryHome(blocks []homeward) error {
 	return nil
 }
 
-// punchTrimmed gives back the space of the trimmed blocks in live cells.
+// punchTrimmed gives back the space of the trimmed blocks in live cells. If
+// writes wait for this checkpoint, it leaves the rest to the next one.
 func (s *Store) punchTrimmed() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for cells := range slices.Chunk(slices.Sorted(maps.Keys(s.overlay.trimmed)), trimsPerSlice) {
+		if s.ring.waiting > 0 && !s.space.tight && len(s.overlay.trimmed) < maxTrimmed {
+			break
+		}
 		var masks [trimsPerSlice]uint16
 		for i, cell := range cells {
 			masks[i] = s.overlay.trimmed[cell]

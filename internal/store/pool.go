@@ -56,9 +56,10 @@ func (p *pool) extend(n uint32) run {
 }
 
 // takeStale returns some of the runs that are to be punched. A punch locks the
-// file, so they are few and short.
+// file, and may wait for the device to discard each extent, so they are few and
+// short.
 func (p *pool) takeStale() (runs []run) {
-	const maxRuns, maxLength = 128, 1024
+	const maxRuns, maxLength = 32, 64
 	for len(runs) < maxRuns {
 		r, ok := p.stale.takeRun(1, maxLength)
 		if !ok {

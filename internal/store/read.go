@@ -123,11 +123,9 @@ func (s *Store) resolve(r Read, p *plan) error {
 		return s.err
 	}
 	p.Version, p.stamp = o.version, o.stamp
-	missing := len(p.sources)
-	// Most layers of a long chain can be passed over without their maps.
-	first, end := r.Block/blocksPerCell, (r.Block+missing+blocksPerCell-1)/blocksPerCell
-	spans := (uint64(1)<<(end-first) - 1) << first
+	missing, spans := len(p.sources), spansOf(r.Block, len(p.sources))
 	for i := len(o.layers) - 1; i >= 0 && missing > 0; i-- {
+		// Most layers of a long chain can be passed over without their maps.
 		l := &o.layers[i]
 		if l.apparent().spans&spans == 0 || r.Sees != nil && !r.Sees(l.id) {
 			continue
@@ -170,8 +168,8 @@ func (s *Store) takeSources(p *plan, m *blockMap, first int) (taken int) {
 
 // fetch fills a read from its sources, and returns the blocks that it could not.
 func (s *Store) fetch(r Read, sources []source, how access) (bad Blocks) {
-	for i, n := 0, 0; i < len(sources); i += n {
-		n = runLength(sources[i:])
+	for i := 0; i < len(sources); {
+		n := runLength(sources[i:])
 		into := r.Into[i*ids.BlockSize:][:n*ids.BlockSize]
 		kind := sources[i].sum.Kind()
 		failed := kind == Lost || kind == Data && s.readRun(into, sources[i], how) != nil
@@ -184,6 +182,7 @@ func (s *Store) fetch(r Read, sources []source, how access) (bad Blocks) {
 				clear(data)
 			}
 		}
+		i += n
 	}
 	return bad
 }

@@ -122,9 +122,11 @@ func TestRemoveFreesAStoreThatCannotCheckpoint(t *testing.T) {
 		r.restart()
 		r.check()
 
-		r.write(0, Extent{Block: 1, Count: 1})
+		for block := range 100 {
+			r.write(0, Extent{Block: block, Count: 1})
+		}
 		r.remove(keyOf(1))
-		r.write(0, r.data(16, 1008))
+		r.write(0, r.data(112, 900))
 		must(t, r.Checkpoint())
 		r.powerCycle()
 		r.check()

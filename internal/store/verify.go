@@ -41,7 +41,7 @@ func (s *Store) Verify(key Key, layer ids.Layer) (checked int64, bad Blocks, err
 	defer buf.Release()
 	r := Read{Key: key, Sees: func(l ids.Layer) bool { return l == layer }, Into: buf.Bytes}
 	for ; r.Block < ids.BlocksPerObject; r.Block += verifyStep {
-		if uint16(contents.spans>>(r.Block/blocksPerCell)) == 0 {
+		if contents.spans&spansOf(r.Block, verifyStep) == 0 {
 			continue
 		}
 		_, err := s.read(r, direct)

@@ -141,7 +141,7 @@ func (n *inode) crash(r *rand.Rand) {
 	const loseAll, keepAll, byPage, bySector = 0, 1, 2, 3
 	fate := r.IntN(4)
 	for _, i := range slices.Sorted(maps.Keys(n.oldPages)) {
-		versions := append(n.oldPages[i], n.pages[i])
+		versions := append(slices.Clip(n.oldPages[i]), n.pages[i])
 		switch fate {
 		case loseAll:
 			n.put(i, versions[0])
