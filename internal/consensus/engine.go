@@ -1,0 +1,185 @@
+package consensus
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"log/slog"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/ids"
+)
+
+const (
+	// keptEntries stay in the log behind a snapshot, for followers a little late.
+	keptEntries = 128
+	// maxUncommitted is well under keptEntries, because Raft cannot mend a
+	// follower whose uncommitted entries reach past the leader's snapshot.
+	maxUncommitted = 32
+)
+
+func raftConfig(self ids.Node, log *slog.Logger) *raft.Config {
+	c := raft.DefaultConfig()
+	c.LocalID, _ = serverOf(self)
+	c.HeartbeatTimeout, c.ElectionTimeout, c.LeaderLeaseTimeout = electionTimeout, electionTimeout, electionTimeout
+	c.CommitTimeout = 5 * time.Second // Followers are told of commits by Office.announce.
+	c.TrailingLogs = keptEntries
+	c.ShutdownOnRemove = false
+	c.NoLegacyTelemetry = true
+	c.Logger = raftLogger(log)
+	return c
+}
+
+// engine is one run of Raft. A Member has another after Reform.
+type engine struct {
+	Config
+	view      *view
+	raft      *raft.Raft
+	transport *transport
+	office    atomic.Pointer[Office]
+
+	ctx    context.Context
+	cancel context.CancelCauseFunc
+	mu     sync.Mutex // Orders spawn and stop.
+	tasks  sync.WaitGroup
+}
+
+// newEngine calls fail if the node can no longer follow the catalog.
+func newEngine(ctx context.Context, c Config, v *view, fail func(error)) (*engine, error) {
+	if err := c.Storage.dropSuperseded(); err != nil {
+		return nil, fmt.Errorf("cannot read the catalog's log: %w", err)
+	}
+	e := &engine{Config: c, view: v}
+	e.ctx, e.cancel = context.WithCancelCause(ctx)
+	e.transport = newTransport(e)
+	f := &fsm{catalog: c.Catalog, failed: fail, compact: make(chan struct{}, 1), changed: func(s *catalog.State) {
+		if _, ok := s.Nodes[c.Self]; !ok && c.Self <= s.LastNode {
+			fail(ErrRemoved)
+		}
+	}}
+	r, err := raft.NewRaft(raftConfig(c.Self, c.Log), f, c.Storage.log, c.Storage.stable, c.Storage.snapshots, e.transport)
+	if err != nil {
+		e.cancel(err)
+		return nil, fmt.Errorf("cannot load the catalog: %w", cmp.Or(f.err, err))
+	}
+	e.raft = r
+	close(e.transport.ready)
+	e.spawn(func() { e.compact(f.compact) })
+	return e, nil
+}
+
+// begin is called once the Member has the engine, and so can find its offices.
+func (e *engine) begin() {
+	e.spawn(e.lead)
+	e.spawn(e.serveStreams)
+	if slices.Equal(e.voters(), []ids.Node{e.Self}) {
+		// The only voter has no leader to wait for.
+		e.spawn(func() {
+			_, _ = e.deliver(e.ctx, &raft.TimeoutNowRequest{RPCHeader: raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax}}, nil)
+		})
+	}
+}
+
+// spawn runs f as a task, and reports false if the engine has stopped.
+func (e *engine) spawn(f func()) bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.ctx.Err() != nil {
+		return false
+	}
+	e.tasks.Go(f)
+	return true
+}
+
+// stop waits for the tasks before it stops Raft, which would leave their
+// futures unanswered for ever. Cut off from its peers, it soon answers them all.
+func (e *engine) stop() error {
+	e.mu.Lock()
+	e.cancel(errClosed)
+	e.mu.Unlock()
+	e.tasks.Wait()
+	return e.raft.Shutdown().Error()
+}
+
+func (e *engine) compact(due <-chan struct{}) {
+	for {
+		select {
+		case <-due:
+			_ = e.raft.Snapshot().Error() // Raft logs a failure, and the next signal retries.
+		case <-e.ctx.Done():
+			return
+		}
+	}
+}
+
+// lead opens an office for each term that this node wins.
+func (e *engine) lead() {
+	for {
+		select {
+		case won := <-e.raft.LeaderCh():
+			if o := e.office.Swap(nil); o != nil {
+				o.end(errTermIsOver)
+				e.Log.Info("this node no longer leads")
+			}
+			if won {
+				e.takeOffice()
+			}
+		case <-e.ctx.Done():
+			return
+		}
+	}
+}
+
+func (e *engine) takeOffice() {
+	term := e.raft.CurrentTerm()
+	if !e.leads(term) {
+		return
+	}
+	began := time.Now()
+	// After the barrier, the catalog has all that earlier leaders committed.
+	if e.raft.Barrier(0).Error() != nil || !e.leads(term) {
+		return
+	}
+	e.office.Store(openOffice(e, term, began))
+	e.view.hear(e.Self, term)
+	e.Log.Info("this node leads", "term", term)
+}
+
+func (e *engine) leads(term uint64) bool {
+	return e.raft.State() == raft.Leader && e.raft.CurrentTerm() == term
+}
+
+// inOffice returns nil unless this node leads.
+func (e *engine) inOffice() *Office {
+	if o := e.office.Load(); o != nil && o.ctx.Err() == nil {
+		return o
+	}
+	return nil
+}
+
+// servers returns the latest configuration, which may not be committed yet.
+func (e *engine) servers() []raft.Server { return e.raft.GetConfiguration().Configuration().Servers }
+
+func (e *engine) voters() (nodes []ids.Node) {
+	for _, s := range e.servers() {
+		if s.Suffrage == raft.Voter {
+			nodes = append(nodes, nodeOf(s.ID))
+		}
+	}
+	slices.Sort(nodes)
+	return nodes
+}
+
+func (e *engine) members() (nodes []ids.Node) {
+	for _, s := range e.servers() {
+		nodes = append(nodes, nodeOf(s.ID))
+	}
+	slices.Sort(nodes)
+	return nodes
+}

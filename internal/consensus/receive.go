@@ -1,0 +1,76 @@
+package consensus
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io"
+
+	"github.com/hashicorp/raft"
+)
+
+// receive gives Raft a peer's message, and returns its response.
+func (e *engine) receive(ctx context.Context, m message) (any, error) {
+	switch {
+	case e.ctx.Err() != nil:
+		return nil, errClosed
+	case m.Append != nil:
+		return e.receiveEntries(ctx, m.Append)
+	case m.PreVote != nil:
+		return e.deliver(ctx, m.PreVote, nil)
+	case m.Vote != nil:
+		return e.deliver(ctx, m.Vote, nil)
+	case m.TimeoutNow != nil:
+		return e.deliver(ctx, m.TimeoutNow, nil)
+	case m.Install != nil:
+		return e.receiveSnapshot(ctx, m.Install, m.Snapshot)
+	}
+	return nil, errors.New("the Raft message is not known to this release")
+}
+
+func (e *engine) receiveEntries(ctx context.Context, a *raft.AppendEntriesRequest) (any, error) {
+	term := e.raft.CurrentTerm()
+	if a.Term >= term {
+		e.view.hear(nodeOf(raft.ServerID(a.ID)), a.Term)
+	}
+	// A heartbeat need not wait behind a write to the log. One that would change
+	// the term or the role must, or it would race with Raft's own goroutine.
+	if !isHeartbeat(a) || a.Term != term || e.raft.State() != raft.Follower {
+		return e.deliver(ctx, a, nil)
+	}
+	responses := make(chan raft.RPCResponse, 1)
+	e.transport.heartbeat(raft.RPC{Command: a, RespChan: responses})
+	return e.response(ctx, responses)
+}
+
+func (e *engine) receiveSnapshot(ctx context.Context, i *raft.InstallSnapshotRequest, data []byte) (any, error) {
+	// Raft would install one that came twice or late, and so go back in time.
+	if term := e.raft.CurrentTerm(); i.Term >= term && i.LastLogIndex <= e.raft.AppliedIndex() {
+		return &raft.InstallSnapshotResponse{Term: term, Success: true}, nil
+	}
+	return e.deliver(ctx, i, bytes.NewReader(data))
+}
+
+// deliver queues a request for Raft's own goroutine.
+func (e *engine) deliver(ctx context.Context, request any, data io.Reader) (any, error) {
+	responses := make(chan raft.RPCResponse, 1)
+	select {
+	case e.transport.incoming <- raft.RPC{Command: request, Reader: data, RespChan: responses}:
+		return e.response(ctx, responses)
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	case <-e.ctx.Done():
+		return nil, errClosed
+	}
+}
+
+func (e *engine) response(ctx context.Context, responses <-chan raft.RPCResponse) (any, error) {
+	select {
+	case r := <-responses:
+		return r.Response, r.Error
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	case <-e.ctx.Done():
+		return nil, errClosed
+	}
+}

@@ -1,0 +1,92 @@
+package consensus
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/kelpie/kelpie/internal/catalog"
+)
+
+// Reform leaps over terms and log entries that others may have used without
+// this node hearing of it, so that every survivor takes its snapshot whole.
+const (
+	termLeap  = 1 << 10
+	indexLeap = 1 << 20
+)
+
+// Reform makes this node the only voter, when a majority is gone for good. It
+// takes its whole log as committed, and then applies the command that giveUp
+// makes of the resulting state. Both take effect in one snapshot, or neither.
+//
+// The caller has made sure that no survivor has a later log, and that there has
+// been no quorum, and so no lease, for a while.
+func (m *Member) Reform(ctx context.Context, giveUp func(*catalog.State) catalog.Recover) error {
+	select {
+	case m.restarting <- struct{}{}:
+		defer func() { <-m.restarting }()
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+	if m.ctx.Err() != nil {
+		return context.Cause(m.ctx)
+	}
+	old := m.engine.Load()
+	err := old.stop()
+	if err == nil {
+		err = rewrite(m.config, old.transport, old.raft.CurrentTerm()+termLeap, giveUp)
+	}
+	e, failure := newEngine(m.ctx, m.config, m.view, m.fail)
+	if failure != nil {
+		m.fail(failure)
+		return errors.Join(err, failure)
+	}
+	m.engine.Store(e)
+	e.begin()
+	return err
+}
+
+// rewrite replaces the log and the snapshot of a stopped node.
+func rewrite(c Config, t raft.Transport, term uint64, giveUp func(*catalog.State) catalog.Recover) error {
+	s := c.Storage
+	if err := s.stable.SetUint64([]byte(termKey), term); err != nil {
+		return fmt.Errorf("cannot write the catalog's log: %w", err)
+	}
+	f := &reformedFSM{term: catalog.Term(term), giveUp: giveUp}
+	f.catalog, f.changed, f.failed = catalog.New(), func(*catalog.State) {}, func(error) {}
+	err := raft.RecoverCluster(raftConfig(c.Self, c.Log), f, s.log, s.stable, leap{s.snapshots, term}, t, alone(c.Self))
+	return cmp.Or(f.err, err)
+}
+
+// reformedFSM applies one more command before its snapshot.
+type reformedFSM struct {
+	fsm
+	term   catalog.Term
+	giveUp func(*catalog.State) catalog.Recover
+}
+
+func (f *reformedFSM) Snapshot() (raft.FSMSnapshot, error) {
+	command := f.giveUp(f.catalog.State())
+	command.Term = f.term
+	entry, err := catalog.Encode(command)
+	if err == nil {
+		err, _ = f.Apply(&raft.Log{Term: uint64(f.term), Data: entry}).(error)
+	}
+	f.err = err
+	return f.fsm.Snapshot()
+}
+
+// leap stores a snapshot as if it had been taken much later.
+type leap struct {
+	raft.SnapshotStore
+	term uint64
+}
+
+func (l leap) Create(version raft.SnapshotVersion, index, _ uint64,
+	c raft.Configuration, cIndex uint64, t raft.Transport,
+) (raft.SnapshotSink, error) {
+	return l.SnapshotStore.Create(version, index+indexLeap, l.term, c, cIndex, t)
+}

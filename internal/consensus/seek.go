@@ -1,0 +1,114 @@
+package consensus
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/wire"
+)
+
+const (
+	// leaderSilence is how long a non-voter believes in a leader that is silent.
+	leaderSilence = 5 * nonvoterPace / 2
+	// seekWidth is how many nodes are asked for the leader at once.
+	seekWidth = 8
+	// seekLimit is the longest wait for their answers, and between rounds.
+	seekLimit = time.Second
+)
+
+// Standing is a node's own word on its part in the consensus.
+type Standing struct {
+	// Leader is the one that it knows to be there, if any, and Term is its term.
+	Leader ids.Node
+	Term   uint64
+	Log    Position
+	Epoch  ids.Epoch
+	Voters []ids.Node
+}
+
+func (m *Member) standing(context.Context, ids.Node, struct{}) (Standing, error) {
+	if m.ctx.Err() != nil {
+		return Standing{}, context.Cause(m.ctx)
+	}
+	log, snapshot, err := m.config.Storage.ends()
+	if log.Before(snapshot) {
+		log = snapshot
+	}
+	s := Standing{Log: log, Epoch: m.config.Catalog.State().Epoch, Voters: m.Voters()}
+	if seen := m.view.get(); seen.leader == m.Leader() {
+		s.Leader, s.Term = seen.leader, seen.term
+	}
+	return s, err
+}
+
+// Poll asks nodes, all at once, how they stand. It returns the answers that
+// came before ctx ended.
+func (m *Member) Poll(ctx context.Context, nodes []ids.Node) map[ids.Node]Standing {
+	var mu sync.Mutex
+	answers := map[ids.Node]Standing{}
+	each(nodes, func(node ids.Node) {
+		s, err := wire.CallJSON[struct{}, Standing](ctx, m.config.Endpoint, node, opStanding, struct{}{})
+		if m.noteRefusal(err); err != nil {
+			return
+		}
+		if s.Leader != 0 && s.Leader != m.config.Self {
+			m.view.hint(s.Leader, s.Term)
+		}
+		mu.Lock()
+		defer mu.Unlock()
+		answers[node] = s
+	})
+	return answers
+}
+
+// seek asks around while no leader speaks to this node. So a new node finds the
+// leader, one that has moved tells its address, and a removed one learns of it.
+func (m *Member) seek() {
+	for pause := firstPause; ; {
+		wait := leaderSilence - time.Since(m.view.get().heard)
+		switch {
+		case m.engine.Load().inOffice() != nil:
+			wait, pause = leaderSilence, lastPause
+		case wait > 0:
+			pause = lastPause
+		default:
+			m.askAround()
+			wait, pause = pause, min(2*pause, seekLimit)
+		}
+		if !sleep(m.ctx, wait) {
+			return
+		}
+	}
+}
+
+func (m *Member) askAround() {
+	nodes := slices.Concat(m.config.Seeds, m.Members(), slices.Collect(maps.Keys(m.config.Catalog.State().Nodes)))
+	slices.Sort(nodes)
+	nodes = slices.Compact(nodes)
+	rand.Shuffle(len(nodes), func(i, j int) { nodes[i], nodes[j] = nodes[j], nodes[i] })
+	nodes = slices.Concat(nodes[:min(seekWidth, len(nodes))], m.Voters(), []ids.Node{m.view.get().leader})
+	ctx, cancel := context.WithTimeout(m.ctx, seekLimit)
+	defer cancel()
+	m.Poll(ctx, slices.DeleteFunc(nodes, func(n ids.Node) bool { return n == 0 || n == m.config.Self }))
+}
+
+// noteRefusal ends this node's membership if err is a peer's word that it was
+// removed. Other refusals, such as of its release, may pass.
+func (m *Member) noteRefusal(err error) {
+	var refused *wire.RefusedError
+	if !errors.As(err, &refused) {
+		return
+	}
+	without := catalog.State{LastNode: m.config.Self}
+	if strings.Contains(refused.Reason, without.Admit(m.config.Self, nil).Error()) {
+		m.fail(ErrRemoved)
+	}
+}
