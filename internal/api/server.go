@@ -1,0 +1,74 @@
+package api
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"io"
+	"net/http"
+	"net/http/pprof"
+)
+
+// maxRequest bounds a request's body. The largest holds a join token.
+const maxRequest = 64 << 10
+
+// NewMux returns a mux for routes to be handled on. It serves Go's profiles
+// under /debug/pprof, and refuses an unknown route by name.
+func NewMux() *http.ServeMux {
+	mux := http.NewServeMux()
+	mux.HandleFunc("/debug/pprof/", pprof.Index)
+	mux.HandleFunc("/debug/pprof/profile", pprof.Profile)
+	mux.HandleFunc("/debug/pprof/symbol", pprof.Symbol)
+	mux.HandleFunc("/debug/pprof/trace", pprof.Trace)
+	mux.HandleFunc("/", func(w http.ResponseWriter, r *http.Request) {
+		writeError(w, Errorf(NotFound, "the node does not know the request %s %s\n"+
+			"Use the same release of kelpie as the node runs.", r.Method, r.URL.Path))
+	})
+	return mux
+}
+
+// Handle serves the route with serve, whose context ends if the client leaves.
+func (r Route[Q, R]) Handle(mux *http.ServeMux, serve func(context.Context, Q) (R, error)) {
+	mux.HandleFunc(r.method+" "+r.path, func(w http.ResponseWriter, request *http.Request) {
+		var q Q
+		if err := readRequest(http.MaxBytesReader(w, request.Body, maxRequest), &q); err != nil {
+			writeError(w, Errorf(Invalid, "the node cannot read the request: %v", err))
+			return
+		}
+		answer, err := serve(request.Context(), q)
+		if err != nil {
+			writeError(w, err)
+			return
+		}
+		writeJSON(w, http.StatusOK, answer)
+	})
+}
+
+// readRequest refuses a field that it does not know: to ignore what a newer
+// client asked for would be to do something else.
+func readRequest(body io.Reader, into any) error {
+	decoder := json.NewDecoder(body)
+	decoder.DisallowUnknownFields()
+	if err := decoder.Decode(into); err != nil && !errors.Is(err, io.EOF) {
+		return err
+	}
+	// Package http notices that a client has left only once the body is read.
+	if _, err := decoder.Token(); !errors.Is(err, io.EOF) {
+		return errors.New("more follows its JSON")
+	}
+	return nil
+}
+
+func writeError(w http.ResponseWriter, err error) {
+	answer := Error{Cause: Failed, Message: err.Error()}
+	if known := new(Error); errors.As(err, &known) {
+		answer.Cause = known.Cause
+	}
+	writeJSON(w, answer.Cause.status(), answer)
+}
+
+func writeJSON(w http.ResponseWriter, status int, body any) {
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(status)
+	_ = json.NewEncoder(w).Encode(body) // It fails only if the client has left.
+}
