@@ -1,0 +1,99 @@
+package main
+
+import (
+	"log/slog"
+	"os"
+	"runtime"
+	"strings"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/kelpie/kelpie/cluster"
+	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/units"
+)
+
+// minProcessors leaves Go some processors to run on while others are held by
+// blocking calls on files.
+const minProcessors = 4
+
+func serveCommand() *cli.Command {
+	return command(cli.Command{
+		Name:  "serve",
+		Usage: "run one node in the foreground",
+		Description: help("On a new directory the node waits for 'kelpie cluster init' or 'kelpie cluster join'.\n"+
+			"Afterwards the same command line restarts it. It always serves NBD on DIR/nbd.sock.\n"+
+			"SIGTERM or SIGINT stops it cleanly, and a second one stops it at once.",
+			"kelpie serve --name n1 --listen 10.0.0.1:7420 --disk /mnt/ssd1 --disk /mnt/ssd2:500G"),
+		Flags: []cli.Flag{
+			dirFlag(),
+			&cli.StringFlag{Name: "name", Usage: "the node's `NAME`", DefaultText: "as last time, or the host's name"},
+			&cli.StringFlag{Name: "zone", Usage: "the `ZONE` that fails with this node, such as its rack", DefaultText: "as last time, or the node's name"},
+			&cli.StringFlag{Name: "listen", Usage: "listen for other nodes on `HOST:PORT`", DefaultText: "as last time, or :7420"},
+			&cli.StringFlag{Name: "advertise", Usage: "the `HOST[:PORT]` that other nodes dial, if it is not that of --listen"},
+			&cli.StringSliceFlag{Name: "disk", KeepSpace: true, Usage: "store objects in `PATH[:SIZE]`, a directory; repeat it for each disk", DefaultText: "under DIR"},
+			&cli.StringFlag{Name: "journal", Usage: "keep the disks' journals in `DIR`, on a faster device"},
+			&cli.StringFlag{Name: "nbd", Usage: "also serve NBD over TCP on `HOST:PORT`"},
+			switchFlag("nbd-insecure", "allow --nbd off loopback, where anyone who can connect may write any volume"),
+			&cli.StringFlag{Name: "socket-group", Usage: "let the members of `GROUP` use DIR/nbd.sock", DefaultText: "that of libvirt's QEMU"},
+		},
+	}, serve)
+}
+
+func serve(in invocation) error {
+	config, err := serveConfig(in)
+	if err != nil {
+		return err
+	}
+	if os.Getenv("GOMAXPROCS") == "" && runtime.GOMAXPROCS(0) < minProcessors {
+		runtime.GOMAXPROCS(minProcessors)
+	}
+	ctx, stop := interruptible(in.Context.Context)
+	defer stop()
+	return cluster.Serve(ctx, config)
+}
+
+func serveConfig(in invocation) (cluster.Config, error) {
+	config := cluster.Config{
+		Dir: in.String("dir"), Name: in.String("name"), Zone: in.String("zone"),
+		Listen: in.String("listen"), Advertise: in.String("advertise"), JournalDir: in.String("journal"),
+		NBD: in.String("nbd"), NBDInsecure: in.Bool("nbd-insecure"), SocketGroup: in.String("socket-group"),
+		Log: slog.New(slog.NewTextHandler(in.App.ErrWriter, nil)),
+	}
+	if err := catalog.CheckName("node", config.Name); err != nil && in.IsSet("name") {
+		return config, asUsage(err)
+	}
+	if err := catalog.CheckName("zone", config.Zone); err != nil && in.IsSet("zone") {
+		return config, asUsage(err)
+	}
+	for _, text := range in.StringSlice("disk") {
+		disk, err := parseDisk(text)
+		if err != nil {
+			return config, err
+		}
+		config.Disks = append(config.Disks, disk)
+	}
+	if strings.Count(config.Advertise, ":") == 1 {
+		return config, in.checkAddresses("listen", "nbd", "advertise")
+	}
+	return config, in.checkAddresses("listen", "nbd")
+}
+
+// parseDisk reads PATH[:SIZE]. A colon with a slash after it is part of the path.
+func parseDisk(text string) (cluster.Disk, error) {
+	disk := cluster.Disk{Path: text}
+	if colon := strings.LastIndex(text, ":"); colon > strings.LastIndex(text, "/") {
+		size, err := units.ParseSize(text[colon+1:])
+		if err != nil {
+			return disk, usagef("--disk %s: %w", text, err)
+		}
+		if size == 0 {
+			return disk, usagef("--disk %s: a disk's size cannot be 0\nLeave the size out to use the whole file system.", text)
+		}
+		disk = cluster.Disk{Path: text[:colon], Size: size}
+	}
+	if disk.Path == "" {
+		return disk, usagef("--disk %q names no directory\nWrite it as PATH or PATH:SIZE.", text)
+	}
+	return disk, nil
+}

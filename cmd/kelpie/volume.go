@@ -1,0 +1,161 @@
+package main
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/units"
+)
+
+const defaultCopies = 3
+
+func volumeCommand() *cli.Command {
+	return family("volume", "create, inspect and change volumes",
+		reporting(cli.Command{
+			Name: "create", ArgsUsage: "NAME SIZE",
+			Usage: "create an empty volume",
+			Description: help("It takes no space until it is written. Each copy is kept in another zone.",
+				"kelpie volume create db 100G", "kelpie volume create scratch 1.5T --copies 2"),
+			Flags: []cli.Flag{numberFlag("copies", defaultCopies, "keep `N` copies")},
+		}, onVolume(createVolume)),
+		volumeListCommand(), volumeInfoCommand(),
+		reporting(cli.Command{
+			Name: "rename", ArgsUsage: "OLD NEW",
+			Usage: "give a volume another name",
+			Description: help("Its clients stay connected, but need the new name to connect again.",
+				"kelpie volume rename db db-old"),
+		}, onVolume(renameVolume)),
+		reporting(cli.Command{
+			Name: "resize", ArgsUsage: "NAME SIZE",
+			Usage: "grow or shrink a volume",
+			Description: help("+SIZE grows it by that much. A client sees the new size when it next connects.\n"+
+				"Shrinking destroys the data past the new end, and is refused while the volume is in use.",
+				"kelpie volume resize db +10G", "kelpie volume resize db 50G --yes"),
+			Flags: []cli.Flag{yesFlag()},
+		}, onVolume(resizeVolume)),
+		reporting(cli.Command{
+			Name: "delete", ArgsUsage: "NAME",
+			Usage:       "delete a volume and its data",
+			Description: help("It is refused while the volume is in use.", "kelpie volume delete db --yes"),
+			Flags:       []cli.Flag{yesFlag()},
+		}, onVolume(deleteVolume)),
+		reporting(cli.Command{
+			Name: "release", ArgsUsage: "NAME",
+			Usage: "fence a volume's writer, so that another client can write",
+			Description: help("The writer's later writes fail. A writer whose host has died needs no release.",
+				"kelpie volume release db --yes"),
+			Flags: []cli.Flag{yesFlag()},
+		}, onVolume(releaseVolume)),
+		volumeXMLCommand(),
+	)
+}
+
+// onVolume runs an action on the volume that the first argument names.
+func onVolume(action func(in invocation, name string) error) func(invocation) error {
+	return func(in invocation) error {
+		name, err := in.name(0, "volume")
+		if err != nil {
+			return err
+		}
+		return action(in, name)
+	}
+}
+
+func parseVolumeSize(text string) (int64, error) {
+	size, err := units.ParseSize(text)
+	switch {
+	case err != nil:
+		return 0, asUsage(err)
+	case size == 0:
+		return 0, usagef("the size cannot be 0")
+	case size > catalog.MaxVolumeSize:
+		return 0, asUsage(catalog.CheckSize(size))
+	}
+	return size, nil
+}
+
+func createVolume(in invocation, name string) error {
+	size, err := parseVolumeSize(in.Args().Get(1))
+	if err != nil {
+		return err
+	}
+	copies, err := in.number("copies", 1, catalog.MaxCopies)
+	if err != nil {
+		return err
+	}
+	v, err := call(in, api.CreateVolume, api.NewVolume{Name: name, SizeBytes: size, Copies: copies})
+	if err != nil {
+		return err
+	}
+	return in.reportf(v, "Created volume %q of %s, with %s, at %s", v.Name, units.Size(v.SizeBytes), v.Policy, strings.Join(v.URIs, " and "))
+}
+
+func renameVolume(in invocation, name string) error {
+	newName, err := in.name(1, "volume")
+	if err != nil {
+		return err
+	}
+	v, err := call(in, api.RenameVolume, api.Rename{Name: name, NewName: newName})
+	if err != nil {
+		return err
+	}
+	return in.reportf(v, "Renamed volume %q to %q.", name, v.Name)
+}
+
+func resizeVolume(in invocation, name string) error {
+	text, relative := strings.CutPrefix(in.Args().Get(1), "+")
+	size, err := parseVolumeSize(text)
+	if err != nil {
+		return err
+	}
+	resize := api.Resize{Name: name, SizeBytes: size, Relative: relative}
+	v, err := call(in, api.ResizeVolume, resize)
+	if api.Is(err, api.Unconfirmed) {
+		if err := in.confirm(err.Error()); err != nil {
+			return err
+		}
+		resize.Shrink = true
+		done := in.busy("shrinking")
+		v, err = call(in, api.ResizeVolume, resize)
+		done()
+	}
+	if err != nil {
+		return err
+	}
+	return in.reportf(v, "Volume %q now has %s.", v.Name, units.Size(v.SizeBytes))
+}
+
+func deleteVolume(in invocation, name string) error {
+	if err := in.confirm(fmt.Sprintf("deleting volume %q destroys its data for good", name)); err != nil {
+		return err
+	}
+	answer, err := call(in, api.DeleteVolume, api.VolumeName{Name: name})
+	if err != nil {
+		return err
+	}
+	return in.reportf(answer, "Deleted volume %q.", name)
+}
+
+func releaseVolume(in invocation, name string) error {
+	if err := in.confirm(fmt.Sprintf("releasing volume %q makes every later write of its present writer fail", name)); err != nil {
+		return err
+	}
+	done := in.busy("releasing")
+	r, err := call(in, api.ReleaseVolume, api.VolumeName{Name: name})
+	done()
+	if err != nil {
+		return err
+	}
+	text := fmt.Sprintf("Volume %q has no writer.", name)
+	if r.Fenced != nil {
+		text = fmt.Sprintf("Released volume %q from %v.", name, r.Fenced)
+	}
+	if !r.Settled {
+		text += "\nIts last writes are not settled yet, so the next writer may have to wait. See: kelpie status"
+	}
+	return in.reportf(r, "%s", text)
+}

@@ -1,0 +1,66 @@
+package main
+
+import (
+	"regexp"
+	"strconv"
+
+	"github.com/urfave/cli/v2"
+	"libvirt.org/go/libvirtxml"
+
+	"github.com/kelpie/kelpie/internal/api"
+)
+
+// reconnectSeconds is how long QEMU holds requests while it reconnects: time
+// for a node to restart. After that the domain pauses.
+const reconnectSeconds = 120
+
+// targetPattern is what libvirt's schema allows as the name of a disk.
+var targetPattern = regexp.MustCompile(`^(vd|sd|hd|xvd)[a-z]+$`)
+
+func volumeXMLCommand() *cli.Command {
+	return reporting(cli.Command{
+		Name: "xml", ArgsUsage: "NAME",
+		Usage: "print a libvirt <disk> element for a volume",
+		Description: help("The disk uses the NBD socket of the node that is asked, so ask the one on the VM's host.\n"+
+			"If that node stops, the VM pauses instead of seeing an error.",
+			"kelpie volume xml db --target vdb > db.xml && virsh attach-device vm1 db.xml --persistent"),
+		Flags: []cli.Flag{
+			&cli.StringFlag{Name: "target", Value: "vda", Usage: "the disk's `NAME` in the domain"},
+			switchFlag("reconnect", "have QEMU wait out a restart of the node; needs libvirt 9.2"),
+		},
+	}, onVolume(showVolumeXML))
+}
+
+func showVolumeXML(in invocation, name string) error {
+	target := in.String("target")
+	if !targetPattern.MatchString(target) {
+		return usagef("--target: %q is not a disk's name\nUse one like vda or vdb.", target)
+	}
+	v, err := call(in, api.GetVolume, api.VolumeName{Name: name})
+	if err != nil {
+		return err
+	}
+	text, err := domainDisk(v, target, in.Bool("reconnect")).Marshal()
+	if err != nil {
+		return err
+	}
+	return in.reportf(map[string]string{"xml": text}, "%s", text)
+}
+
+func domainDisk(v api.VolumeInfo, target string, reconnect bool) *libvirtxml.DomainDisk {
+	source := &libvirtxml.DomainDiskSourceNetwork{
+		Protocol: "nbd", Name: v.Name,
+		Hosts: []libvirtxml.DomainDiskSourceHost{{Transport: "unix", Socket: v.NBDSocket}},
+	}
+	if reconnect {
+		source.Reconnect = &libvirtxml.DomainDiskSourceNetworkReconnect{Delay: strconv.Itoa(reconnectSeconds)}
+	}
+	return &libvirtxml.DomainDisk{
+		Device: "disk",
+		Driver: &libvirtxml.DomainDiskDriver{
+			Name: "qemu", Type: "raw", Cache: "none", Discard: "unmap", ErrorPolicy: "stop", RErrorPolicy: "stop",
+		},
+		Source: &libvirtxml.DomainDiskSource{Network: source},
+		Target: &libvirtxml.DomainDiskTarget{Dev: target, Bus: "virtio"},
+	}
+}

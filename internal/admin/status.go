@@ -1,0 +1,76 @@
+package admin
+
+import (
+	"context"
+
+	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/internal/health"
+	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/replica"
+	"github.com/kelpie/kelpie/internal/steward"
+)
+
+// Status judges the cluster. It answers without a quorum.
+func (a *Admin) Status(ctx context.Context) api.Status {
+	survey := a.survey(ctx)
+	survey.Misplaced = steward.Misplaced(survey.State)
+	survey.VotersDue = steward.VotersDue(survey.State, survey.Voters)
+	return survey.Status()
+}
+
+// Nodes lists the nodes.
+func (a *Admin) Nodes(ctx context.Context) ([]api.Node, error) {
+	survey := a.survey(ctx)
+	return survey.Nodes(), checkRead(survey.State)
+}
+
+// Disks lists the disks.
+func (a *Admin) Disks(ctx context.Context) ([]api.Disk, error) {
+	survey := a.survey(ctx)
+	return survey.Disks(), checkRead(survey.State)
+}
+
+func (a *Admin) survey(ctx context.Context) health.Survey {
+	s, quorum, reports := pollCurrent[api.None, health.Report](ctx, a, opReport, api.None{})
+	return health.Survey{
+		Self: a.node.Self, State: s, Quorum: quorum, Reports: reports,
+		Leader: a.node.Consensus.Leader(), Voters: a.node.Consensus.Voters(),
+	}
+}
+
+func (a *Admin) serveReport(context.Context, ids.Node, api.None) (health.Report, error) {
+	starting := pending(a.node.Consensus.Synced()) || pending(a.node.Announced)
+	progress := a.node.Recovery.Progress()
+	report := health.Report{
+		Starting: starting, Epoch: a.node.Catalog.State().Epoch,
+		Disks:     map[ids.Disk]health.DiskReport{},
+		BytesLeft: progress.Bytes, BytesPerSecond: progress.Rate,
+		Damage: damageOf(a.node.Replicas.Damage()),
+	}
+	for _, store := range a.node.Stores {
+		usage := store.Usage()
+		disk := health.DiskReport{Size: usage.Size, Used: usage.Used, Full: usage.Full, Empty: len(store.Groups()) == 0}
+		if err := store.Err(); err != nil {
+			disk.Fault = err.Error()
+		}
+		report.Disks[store.Label().Disk] = disk
+	}
+	return report, nil
+}
+
+// pending reports whether there is such an event, and it has yet to happen.
+func pending(event <-chan struct{}) bool {
+	select {
+	case <-event:
+		return false
+	default:
+		return event != nil
+	}
+}
+
+func damageOf(found []replica.Damage) (damage []health.Damage) {
+	for _, d := range found {
+		damage = append(damage, health.Damage(d))
+	}
+	return damage
+}

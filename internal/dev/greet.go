@@ -1,0 +1,51 @@
+package dev
+
+import (
+	"fmt"
+	"regexp"
+	"strings"
+
+	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/internal/units"
+)
+
+// greet says that the cluster is up, and what to try with it.
+func (c *cluster) greet(status api.Status) {
+	fmt.Fprintf(c.Out, "A cluster of %s is running in %s, and its health is %s.\n\n",
+		units.Count(len(c.nodes), "node"), c.dir.path, status.Health)
+	for i, p := range c.nodes {
+		fmt.Fprintf(c.Out, "  %s  %s  pid %d  log %s\n", p.name, c.dir.addresses[i], p.cmd.Process.Pid, p.log)
+	}
+	create := "kelpie volume create demo 10G"
+	if len(c.nodes) < DefaultNodes {
+		create += fmt.Sprintf(" --copies %d", len(c.nodes))
+	}
+	uri := "nbd+unix:///demo?socket=" + c.dir.join("nbd.sock")
+	if c.NBD != "" {
+		uri = "nbd://" + c.NBD + "/demo"
+	}
+	fmt.Fprintf(c.Out, `
+Try this in another terminal:
+
+  export KELPIE_DIR=%s
+  kelpie status
+  %s
+  qemu-io -f raw -c 'write -P 7 0 1M' -c 'read -P 7 0 1M' %s
+  kelpie volume xml demo
+
+Ctrl-C stops the cluster and keeps its data.
+`, shellLine(c.dir.path), create, shellLine(uri))
+}
+
+var plainWord = regexp.MustCompile(`^[A-Za-z0-9_./:=+-]+$`)
+
+// shellLine writes words so that they can be pasted into a shell.
+func shellLine(words ...string) string {
+	quoted := make([]string, len(words))
+	for i, word := range words {
+		if quoted[i] = word; !plainWord.MatchString(word) {
+			quoted[i] = "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
+		}
+	}
+	return strings.Join(quoted, " ")
+}

@@ -1,0 +1,181 @@
+package health
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/units"
+)
+
+// Each function here returns the problems of one kind. A problem is a line
+// with the cause, and a line with what to do.
+
+func (s Survey) noQuorum() []string {
+	if s.Quorum {
+		return nil
+	}
+	var silent []string
+	for _, id := range s.Voters {
+		if !s.nodeUp(id) {
+			// A node that has had no leader since it started may know no names.
+			silent = append(silent, cmp.Or(s.State.Nodes[id].Name, fmt.Sprint("node ", id)))
+		}
+	}
+	if len(silent) == 0 {
+		return []string{"there is no quorum: this node has not heard from a leader\n" +
+			"If this lasts more than a few seconds, check the network between the nodes, and read their logs."}
+	}
+	return []string{fmt.Sprintf("there is no quorum: %d of the %d voters must agree, and no answer comes from %s\n"+
+		"Start those nodes, or mend the network. If a majority is gone for good, see: kelpie cluster recover --help",
+		len(s.Voters)/2+1, len(s.Voters), units.List(silent))}
+}
+
+// blockedWrites finds the groups that cannot do without a disk that is down.
+func (s Survey) blockedWrites() []string {
+	working, awaited := s.working(), map[string]bool{}
+	volumes := s.State.VolumesIn(func(id ids.Group, g *catalog.Group) bool {
+		missing := slices.DeleteFunc(slices.Clone(g.InSync), func(d ids.Disk) bool { return working[d] })
+		if len(missing) == 0 || len(g.InSync)-len(missing) >= s.State.Policies[id.Policy()].Minimum() {
+			return false
+		}
+		for _, d := range missing {
+			awaited[s.State.DescribeDisk(d)] = true
+		}
+		return true
+	})
+	if len(volumes) == 0 {
+		return nil
+	}
+	return []string{fmt.Sprintf("parts of %s cannot take writes: they wait for %s\n"+
+		"Bring back what is down, and they go on by themselves. If it is gone for good, see: kelpie cluster recover --help",
+		catalog.NameVolumes(volumes), units.List(slices.Sorted(maps.Keys(awaited))))}
+}
+
+func (s Survey) working() map[ids.Disk]bool {
+	working := map[ids.Disk]bool{}
+	for id := range s.State.Disks {
+		working[id] = s.fault(id) == ""
+	}
+	return working
+}
+
+func (s Survey) downNodes() (problems []string) {
+	for _, n := range s.Nodes() {
+		_, answered := s.Reports[ids.Node(n.ID)]
+		switch {
+		case n.State != api.Down:
+		case answered:
+			problems = append(problems, fmt.Sprintf("node %s is down: it answers this node, but the leader does not count it as back yet\n"+
+				"If this lasts, check the network between it and the other nodes.", n.Name))
+		case n.Mode == api.Maintenance:
+			problems = append(problems, fmt.Sprintf("node %s is down for maintenance, so its copies are not rebuilt\n"+
+				"Start it again, and then run: kelpie node maintenance %[1]s off", n.Name))
+		default:
+			problems = append(problems, fmt.Sprintf("node %s is down: it does not answer at %s\n"+
+				"Start it again, or if it is gone for good: kelpie node remove %[1]s --yes", n.Name, n.Address))
+		}
+	}
+	return problems
+}
+
+// badDisks leaves out the disks of a node that is down: that is one problem.
+func (s Survey) badDisks() (problems []string) {
+	down := map[string]bool{}
+	for _, n := range s.Nodes() {
+		down[n.Name] = n.State == api.Down
+	}
+	for _, d := range s.Disks() {
+		switch {
+		case down[d.Node]:
+		case d.State == api.Down:
+			problems = append(problems, fmt.Sprintf("disk %s:%s is down: %s\n"+
+				"Mend or mount it and restart its node, or if it is gone for good: kelpie disk remove %s --yes",
+				d.Node, d.Path, d.Fault, d.ID))
+		case d.Full:
+			problems = append(problems, fmt.Sprintf("disk %s:%s is full, so writes that need space on it fail\n"+
+				"Delete or trim volumes, free space on its file system, or add disks.", d.Node, d.Path))
+		}
+	}
+	return problems
+}
+
+func (s Survey) missingCopies() (problems []string) {
+	working := s.working()
+	for _, policy := range slices.Sorted(maps.Keys(s.State.Policies)) {
+		scheme := s.State.Policies[policy].Scheme
+		fewest := scheme.Width()
+		volumes := s.State.VolumesIn(func(id ids.Group, g *catalog.Group) bool {
+			if id.Policy() != policy {
+				return false
+			}
+			copies := 0
+			for _, d := range g.InSync {
+				if working[d] {
+					copies++
+				}
+			}
+			fewest = min(fewest, copies)
+			return copies < scheme.Width()
+		})
+		if len(volumes) > 0 {
+			problems = append(problems, fmt.Sprintf("copies are missing from %s: as few as %d of %v are in sync and up\n%s",
+				catalog.NameVolumes(volumes), fewest, scheme, s.outlook(scheme, working)))
+		}
+	}
+	return problems
+}
+
+// outlook says how the missing copies of a scheme will come back.
+func (s Survey) outlook(scheme catalog.Scheme, working map[ids.Disk]bool) string {
+	zones, awaited := map[string]bool{}, false
+	for _, d := range s.State.Placeable(true) {
+		if working[d.ID] {
+			zones[d.Zone] = true
+		} else if !s.State.Disks[d.ID].Abandoned {
+			awaited = true
+		}
+	}
+	switch {
+	case len(zones) < scheme.Width():
+		return fmt.Sprintf("Bring back what is down, or add nodes: %v need %d zones, and the working disks are in %d.",
+			scheme, scheme.Width(), len(zones))
+	case awaited:
+		return fmt.Sprintf("Bring back what is down. Except in maintenance, its copies are rebuilt elsewhere after %s (rebuild-after).",
+			units.Duration(s.State.Settings.RebuildAfter))
+	default:
+		return "They are being rebuilt. To wait for that: kelpie cluster wait"
+	}
+}
+
+func (s Survey) lostBlocks() (problems []string) {
+	var damage []Damage
+	for _, r := range s.Reports {
+		damage = append(damage, r.Damage...)
+	}
+	for _, lost := range Losses(s.State, damage) {
+		problems = append(problems, fmt.Sprintf("volume %q has lost blocks, which are bad on every copy: %v\n"+
+			"Reading them fails. Write them again, or restore the volume from a backup.", lost.Volume, lost.Ranges))
+	}
+	return problems
+}
+
+func (s Survey) unvouched() []string {
+	var volumes []*catalog.Volume
+	doubts := newDoubts(s.State)
+	for v := range s.State.Volumes() {
+		if doubts.bytes(v) > 0 {
+			volumes = append(volumes, v)
+		}
+	}
+	if len(volumes) == 0 {
+		return nil
+	}
+	return []string{fmt.Sprintf("parts of %s cannot be vouched for: every in-sync copy of them was given up\n"+
+		"See which with: kelpie volume info %s. Restore a backup, or copy what is good, to a new volume, and delete the old.",
+		catalog.NameVolumes(volumes), volumes[0].Name)}
+}
