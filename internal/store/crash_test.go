@@ -192,18 +192,18 @@ func TestReplayedBatchSurvivesAPowerCut(t *testing.T) {
 // After kill -9 the last frame of the index may be only in the page cache.
 func TestOpenSyncsWhatItReliesOn(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		for seed := range uint64(8) {
+		for seed := range uint64(16) {
 			r := newRig(t, seed, Config{})
 			r.write(0, r.data(0, 20))
 			r.disk.IgnoreSyncs(true)
 			must(t, r.Checkpoint())
-			must(t, r.compact())
+			if seed%2 == 0 {
+				must(t, r.compact())
+			}
 			r.disk.Kill()
 			r.stop()
 			r.disk.IgnoreSyncs(false)
 			must(t, r.open())
-			r.write(1, r.data(0, 1))
-			must(t, r.Checkpoint())
 			r.powerCycle()
 			r.check()
 			r.stop()

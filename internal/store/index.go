@@ -94,19 +94,16 @@ func (x *index) scan(visit func(name, value []byte) error) (e extent, err error)
 	return e, nil
 }
 
-// load visits the entries, having made sure that a power cut cannot take back
-// any of them.
+// load visits the entries, and finds where the next frame goes.
 func (x *index) load(visit func(name, value []byte) error) (err error) {
-	if err = x.file.Sync(); err == nil {
-		x.extent, err = x.scan(visit)
-	}
+	x.extent, err = x.scan(visit)
 	return err
 }
 
 func (x *index) tempPath() string { return x.path + ".new" }
 
 // dropDebris removes an unfinished compaction, and a torn frame, which a later
-// torn frame could otherwise complete.
+// torn frame could otherwise complete. It makes what load found durable.
 func (x *index) dropDebris() error {
 	if err := x.fs.Remove(x.tempPath()); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err

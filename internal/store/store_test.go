@@ -143,6 +143,7 @@ func TestTombstoneOutlivesEveryMarkThatIsNotDurable(t *testing.T) {
 		if got := r.Unsettled(1); r.Mark(1) != settled || !slices.Equal(got, []Key{keyOf(4)}) {
 			t.Fatalf("the mark is %v, and unsettled are %v", r.Mark(1), got)
 		}
+		r.check()
 		r.powerCycle()
 		r.check()
 
