@@ -39,6 +39,7 @@ var commands = map[string]Command{
 	"abandon":       Abandon{},
 	"place":         Place{},
 	"join":          Join{},
+	"leave":         Leave{},
 	"promote":       Promote{},
 	"create-volume": CreateVolume{},
 	"rename-volume": RenameVolume{},

@@ -99,6 +99,23 @@ func (c Join) apply(s *State) error {
 	return nil
 }
 
+// Leave takes a disk that could not catch up out of the groups that it is joining,
+// so that writes no longer wait for it.
+type Leave struct {
+	Disk   ids.Disk
+	Groups []ids.Group
+}
+
+func (c Leave) apply(s *State) error {
+	s.editGroups(func(id ids.Group, g Group) Group {
+		if slices.Contains(g.Joining, c.Disk) && slices.Contains(c.Groups, id) {
+			g.Joining = minus(g.Joining, c.Disk)
+		}
+		return g
+	})
+	return nil
+}
+
 // Promote makes a joining disk in-sync in each group that is still at the epoch
 // under which the disk last compared it.
 type Promote struct {

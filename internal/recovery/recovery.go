@@ -1,0 +1,100 @@
+// Package recovery runs the background work of a node's disks: catching up with
+// the groups that they belong to, dropping what they no longer need, and scrub.
+// Each disk works for itself, from the catalog alone.
+package recovery
+
+import (
+	"context"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/disk"
+	"github.com/kelpie/kelpie/internal/replica"
+)
+
+// Config holds the parts of the node that recovery runs in.
+type Config struct {
+	Catalog  *catalog.Catalog
+	Proposer catalog.Proposer
+	Replicas *replica.Service
+	// FS and Dir are where the background scrub keeps its place.
+	FS  disk.FS
+	Dir string
+	Log *slog.Logger
+}
+
+// Service is a node's recovery.
+type Service struct {
+	node     Config
+	pace     *pacer
+	catchUps []*catchUp
+	cancel   context.CancelFunc
+	running  sync.WaitGroup
+}
+
+// Start starts the work.
+func Start(c Config) *Service {
+	ctx, cancel := context.WithCancel(context.Background())
+	s := &Service{node: c, pace: newPacer(c), cancel: cancel}
+	for _, d := range c.Replicas.Disks() {
+		up := &catchUp{node: c, disk: d, pace: s.pace}
+		s.catchUps = append(s.catchUps, up)
+		for _, work := range []func(context.Context){up.run, s.collector(d), s.patrol(d)} {
+			s.running.Go(func() {
+				select {
+				case <-d.Ready():
+					work(ctx)
+				case <-ctx.Done():
+				}
+			})
+		}
+	}
+	return s
+}
+
+// Close stops the work. It goes on from the catalog at the next start.
+func (s *Service) Close() {
+	s.cancel()
+	s.running.Wait()
+}
+
+// collectEvery is the most often that a disk looks for what to drop.
+const collectEvery = time.Second
+
+func (s *Service) collector(d *replica.Disk) func(context.Context) {
+	return func(ctx context.Context) {
+		for d.Store().Err() == nil {
+			state := s.node.Catalog.State()
+			done, err := d.Collect()
+			if err != nil {
+				s.node.Log.Warn("cannot free space", "disk", state.DescribeDisk(d.ID()), "error", err)
+			}
+			if !sleep(ctx, collectEvery) || done && !awaitChange(ctx, state) {
+				return
+			}
+		}
+	}
+}
+
+// sleep and awaitChange return false if ctx ends first.
+func sleep(ctx context.Context, d time.Duration) bool {
+	timer := time.NewTimer(d)
+	defer timer.Stop()
+	select {
+	case <-timer.C:
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
+
+func awaitChange(ctx context.Context, state *catalog.State) bool {
+	select {
+	case <-state.Superseded():
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}

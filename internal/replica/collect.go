@@ -1,0 +1,67 @@
+package replica
+
+import (
+	"slices"
+
+	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/store"
+)
+
+// removeAtOnce is how many objects are locked together for removal.
+const removeAtOnce = 256
+
+// Collect drops the objects of deleted volumes and of groups that have moved
+// away, and tells the store which generations are settled. It reports whether it
+// got to them all. The disk must be Ready.
+func (d *Disk) Collect() (done bool, err error) {
+	state := d.state()
+	d.joined.prune(func(id ids.Group, epoch ids.Epoch) bool {
+		g := state.Group(id)
+		return g != nil && g.Epoch <= epoch
+	})
+	var garbage []store.Key
+	for _, id := range d.store.Volumes() {
+		if v := state.Volume(id); v != nil {
+			d.store.SetMark(id, settledMark(v))
+		} else if id <= state.LastVolume {
+			garbage = append(garbage, d.store.Keys(id)...)
+			d.store.ForgetMark(id)
+		}
+	}
+	for _, id := range d.store.Groups() {
+		if g := state.Group(id); g != nil && !g.Keeps(d.id) {
+			for _, e := range d.store.List(id) {
+				garbage = append(garbage, e.Key)
+			}
+		}
+	}
+	done = true
+	for keys := range slices.Chunk(garbage, removeAtOnce) {
+		all, err := d.remove(keys)
+		if done = done && all; err != nil {
+			return false, err
+		}
+	}
+	return done, nil
+}
+
+// remove drops those of keys that are not in use, and still garbage once locked.
+func (d *Disk) remove(keys []store.Key) (all bool, err error) {
+	var locked []store.Key
+	for _, key := range keys {
+		if d.locks.try(key) == nil {
+			locked = append(locked, key)
+			defer d.locks.unlock(key)
+		}
+	}
+	all, state := len(locked) == len(keys), d.state()
+	return all, d.store.Remove(slices.DeleteFunc(locked, func(key store.Key) bool { return d.needs(state, key) })...)
+}
+
+func (d *Disk) needs(state *catalog.State, key store.Key) bool {
+	if state.Volume(key.Volume) == nil {
+		return key.Volume > state.LastVolume
+	}
+	return state.Group(key.Group).Keeps(d.id)
+}

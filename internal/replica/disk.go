@@ -1,0 +1,160 @@
+package replica
+
+import (
+	"context"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/store"
+)
+
+const (
+	// catchUpTimeout is how long a request waits for this node's catalog. The
+	// sender retries, and meanwhile the request holds no memory here.
+	catchUpTimeout = 2 * time.Second
+	// copyTimeout bounds the time that an object is locked for a transfer.
+	copyTimeout = 15 * time.Second
+)
+
+// Disk is one of this node's stores, as a member of groups.
+type Disk struct {
+	id      ids.Disk
+	store   *store.Store
+	service *Service
+	leased  func() bool
+	synced  <-chan struct{}
+
+	locks  locks
+	joined joined
+	damage damageLog
+}
+
+func newDisk(c Config, s *Service, st *store.Store) *Disk {
+	return &Disk{
+		id: st.Label().Disk, store: st, service: s, leased: c.Leased, synced: c.Synced,
+		locks: locks{held: map[store.Key]chan struct{}{}},
+	}
+}
+
+// ID returns the disk's id.
+func (d *Disk) ID() ids.Disk { return d.id }
+
+// Store returns the disk's store.
+func (d *Disk) Store() *store.Store { return d.store }
+
+// Ready is closed once this node's catalog may be acted on.
+func (d *Disk) Ready() <-chan struct{} { return d.synced }
+
+func (d *Disk) state() *catalog.State { return d.service.catalog.State() }
+
+// reach waits until this node knows as much as a sender at this epoch.
+func (d *Disk) reach(ctx context.Context, epoch ids.Epoch) error {
+	if !closed(d.synced) || d.state().Epoch < epoch {
+		ctx, cancel := context.WithTimeout(ctx, catchUpTimeout)
+		defer cancel()
+		if err := await(ctx, d.synced); err != nil {
+			return err
+		}
+		if _, err := d.service.catalog.Await(ctx, epoch); err != nil {
+			return err
+		}
+	}
+	return d.store.Err()
+}
+
+// current returns this node's view of an object, unless the sender's is out of
+// date.
+func (d *Disk) current(a address) (view, error) {
+	v, err := viewOf(d.state(), a.Volume, a.Index)
+	if err != nil || v.group.Epoch > a.Epoch || v.volume.Generation != a.Generation {
+		return view{}, errStale
+	}
+	return v, nil
+}
+
+func (d *Disk) inSync(g *catalog.Group) bool  { return slices.Contains(g.InSync, d.id) }
+func (d *Disk) joining(g *catalog.Group) bool { return slices.Contains(g.Joining, d.id) }
+func (d *Disk) member(g *catalog.Group) bool  { return d.inSync(g) || d.joining(g) }
+
+// admit is reach and current, for a request that needs the disk in some role.
+func (d *Disk) admit(ctx context.Context, a address, role func(*catalog.Group) bool) (view, error) {
+	if err := d.reach(ctx, a.Epoch); err != nil {
+		return view{}, err
+	}
+	v, err := d.current(a)
+	if err == nil && !role(v.group) {
+		err = errStale
+	}
+	return v, err
+}
+
+// lock is admit for a request that changes the object. The caller unlocks.
+func (d *Disk) lock(ctx context.Context, a address, role func(*catalog.Group) bool) (view, error) {
+	v, err := d.admit(ctx, a, role)
+	if err != nil {
+		return v, err
+	}
+	if err := d.locks.lock(ctx, v.key); err != nil {
+		return v, err
+	}
+	// Only a check made under the lock is covered by a drain.
+	now, err := d.current(a)
+	if err != nil {
+		d.locks.unlock(v.key)
+	}
+	return now, err
+}
+
+// markOf returns the volume's settled mark: every write up to it is on all the
+// disks that it had to reach, or on none.
+func (d *Disk) markOf(v *catalog.Volume) ids.Version {
+	return d.store.Mark(v.ID).Max(settledMark(v))
+}
+
+func settledMark(v *catalog.Volume) ids.Version {
+	return ids.Version{Generation: v.Settled, Seq: math.MaxUint64}
+}
+
+func (d *Disk) mark(_ context.Context, q markRequest) (nothing, error) {
+	d.store.SetMark(q.Volume, q.Mark)
+	return nothing{}, nil
+}
+
+func (d *Disk) stat(ctx context.Context, q statRequest) (objectState, error) {
+	v, err := d.admit(ctx, q.address, d.member)
+	if err != nil {
+		return objectState{}, err
+	}
+	if q.Drain {
+		if err := d.locks.lock(ctx, v.key); err != nil {
+			return objectState{}, err
+		}
+		defer d.locks.unlock(v.key)
+	}
+	state := objectState{Mark: d.markOf(v.volume), Full: d.store.Usage().Full}
+	state.Info = d.store.Stat(v.key)
+	return state, d.stillCurrent(q.address)
+}
+
+// stillCurrent ends a request that only looks. A disk that has left the group
+// meanwhile may have dropped the object, and a failed one knows nothing.
+func (d *Disk) stillCurrent(a address) error {
+	if _, err := d.current(a); err != nil {
+		return err
+	}
+	return d.store.Err()
+}
+
+// apply changes a locked object.
+func (d *Disk) apply(c store.Change) (store.Info, error) {
+	info, err := d.store.Apply(c)
+	if err == nil {
+		d.damage.overwritten(c)
+	}
+	return info, err
+}
+
+func empty(i store.Info) bool { return len(i.Layers) == 0 }

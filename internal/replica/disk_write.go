@@ -1,0 +1,105 @@
+package replica
+
+import (
+	"context"
+	"sync"
+
+	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/store"
+)
+
+// write applies a write once, however often it arrives.
+func (d *Disk) write(ctx context.Context, q writeRequest) (writeReply, error) {
+	d.service.guests.noteHere()
+	v, err := d.lock(ctx, q.address, d.member)
+	if err != nil {
+		return writeReply{}, err
+	}
+	defer d.locks.unlock(v.key)
+	d.store.SetMark(q.Volume, q.Mark)
+
+	have, joining := d.store.Stat(v.key), d.joining(v.group)
+	if joining && !d.applied(v, have, q) && !q.landsOn(have) {
+		if _, err := d.pull(ctx, v, v.source(d.id), nil); err != nil {
+			return writeReply{}, err
+		}
+		have = d.store.Stat(v.key)
+	}
+	if !d.applied(v, have, q) {
+		if !q.landsOn(have) {
+			return writeReply{}, errGap
+		}
+		if have, err = d.apply(store.Change{Key: v.key, Version: q.Version, Layer: q.Layer, Extents: q.Extents}); err != nil {
+			return writeReply{}, err
+		}
+	}
+	if joining && have.Version == q.Version {
+		d.joined.note(v)
+	}
+	return writeReply{Empty: empty(have), Full: d.store.Usage().Full}, nil
+}
+
+// applied reports whether a write is a repeat. A generation's writes to an object
+// form one chain, so a later one implies it; so does the mark, which outlasts a
+// tombstone.
+func (d *Disk) applied(v view, have store.Info, q writeRequest) bool {
+	return !q.Version.After(d.markOf(v.volume)) ||
+		have.Version.Generation == q.Version.Generation && !q.Version.After(have.Version)
+}
+
+func (q *writeRequest) landsOn(have store.Info) bool { return baseOf(have) == q.Base }
+
+// baseOf returns the Base of the next write to an object.
+func baseOf(i store.Info) ids.Version {
+	if empty(i) {
+		return ids.Version{}
+	}
+	return i.Version
+}
+
+// joined remembers the objects that a joining disk has taken writes to, under
+// each group's present epoch. They are level, and may be ahead of the source:
+// fetching one again could undo a write that is about to be acknowledged.
+type joined struct {
+	mu     sync.Mutex
+	groups map[ids.Group]*written
+}
+
+type written struct {
+	epoch ids.Epoch
+	keys  map[store.Key]bool
+}
+
+func (j *joined) note(v view) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if j.groups == nil {
+		j.groups = map[ids.Group]*written{}
+	}
+	w := j.groups[v.key.Group]
+	if w == nil || w.epoch < v.group.Epoch {
+		w = &written{v.group.Epoch, map[store.Key]bool{}}
+		j.groups[v.key.Group] = w
+	}
+	if w.epoch == v.group.Epoch {
+		w.keys[v.key] = true
+	}
+}
+
+func (j *joined) has(v view) bool {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	w := j.groups[v.key.Group]
+	return w != nil && w.epoch == v.group.Epoch && w.keys[v.key]
+}
+
+// prune forgets the groups whose epoch has passed.
+func (j *joined) prune(current func(ids.Group, ids.Epoch) bool) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	for id, w := range j.groups {
+		if !current(id, w.epoch) {
+			delete(j.groups, id)
+		}
+	}
+}

@@ -1,0 +1,270 @@
+package replica
+
+import (
+	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/store"
+)
+
+// The requests that a disk answers. Their format is that of the protocol version
+// which package wire agrees on.
+var (
+	opWrite   = op[writeRequest, writeReply, *writeRequest, *writeReply](0x0301)
+	opRead    = op[readRequest, readReply, *readRequest, *readReply](0x0302)
+	opStat    = op[statRequest, objectState, *statRequest, *objectState](0x0303)
+	opMark    = op[markRequest, nothing, *markRequest, *nothing](0x0304)
+	opSurvey  = op[surveyRequest, surveyReply, *surveyRequest, *surveyReply](0x0305)
+	opLevel   = op[levelRequest, levelReply, *levelRequest, *levelReply](0x0306)
+	opFetch   = op[fetchRequest, fetchReply, *fetchRequest, *fetchReply](0x0307)
+	opCompare = op[compareRequest, compareReply, *compareRequest, *compareReply](0x0308)
+)
+
+type nothing struct{}
+
+func (*nothing) fields(*codec) {}
+
+// address names an object, and the view of the catalog that the sender has.
+type address struct {
+	Epoch      ids.Epoch
+	Volume     ids.Volume
+	Generation ids.Generation
+	Index      ids.Index
+}
+
+func (m *address) fields(c *codec) {
+	number(c, &m.Epoch)
+	number(c, &m.Volume)
+	number(c, &m.Generation)
+	number(c, &m.Index)
+}
+
+// writeRequest is followed by the data of its extents.
+type writeRequest struct {
+	address
+	Layer   ids.Layer
+	Version ids.Version
+	// Base is the version that the write must land on, or zero if the object
+	// must be empty: absent or a tombstone, which disks drop at their own pace.
+	Base    ids.Version
+	Mark    ids.Version
+	Extents []store.Extent
+}
+
+func (m *writeRequest) fields(c *codec) {
+	m.address.fields(c)
+	number(c, &m.Layer)
+	version(c, &m.Version)
+	version(c, &m.Base)
+	version(c, &m.Mark)
+	list(c, &m.Extents, extent)
+}
+
+type writeReply struct {
+	Empty bool // The write left a tombstone.
+	Full  bool
+}
+
+func (m *writeReply) fields(c *codec) {
+	flag(c, &m.Empty)
+	flag(c, &m.Full)
+}
+
+type readRequest struct {
+	address
+	Block, Count int
+	// MapOnly asks which blocks hold data, and not for the data.
+	MapOnly bool
+}
+
+func (m *readRequest) fields(c *codec) {
+	m.address.fields(c)
+	span(c, &m.Block, &m.Count)
+	flag(c, &m.MapOnly)
+}
+
+// readReply is followed by the blocks.
+type readReply struct {
+	progress
+	// Leased says that the disk had every write acknowledged before the read.
+	Leased bool
+	// Present has the blocks that are not absent. Stored, which is given only
+	// for MapOnly, has those that are not zero either.
+	Present, Stored store.Blocks
+}
+
+func (m *readReply) fields(c *codec) {
+	version(c, &m.Version)
+	version(c, &m.Mark)
+	flag(c, &m.Leased)
+	blocks(c, &m.Present)
+	blocks(c, &m.Stored)
+}
+
+// progress says how far a copy of an object has got.
+type progress struct{ Version, Mark ids.Version }
+
+// reached reports whether the copy has the write v, or a later one. The mark
+// speaks for a tombstone that has been dropped.
+func (p progress) reached(v ids.Version) bool { return !v.After(p.Version.Max(p.Mark)) }
+
+type statRequest struct {
+	address
+	// Drain waits for the request that is changing the object, if any.
+	Drain bool
+}
+
+func (m *statRequest) fields(c *codec) {
+	m.address.fields(c)
+	flag(c, &m.Drain)
+}
+
+type objectState struct {
+	store.Info
+	Mark ids.Version
+	Full bool
+}
+
+func (m *objectState) fields(c *codec) {
+	info(c, &m.Info)
+	version(c, &m.Mark)
+	flag(c, &m.Full)
+}
+
+func (m *objectState) progress() progress { return progress{m.Version, m.Mark} }
+
+type markRequest struct {
+	Volume ids.Volume
+	Mark   ids.Version
+}
+
+func (m *markRequest) fields(c *codec) {
+	number(c, &m.Volume)
+	version(c, &m.Mark)
+}
+
+// surveyRequest asks which of a volume's objects a disk has, from Index up to End.
+type surveyRequest struct {
+	address
+	End ids.Index
+	// Unsettled asks only for those that an earlier generation left unsettled.
+	Unsettled bool
+}
+
+func (m *surveyRequest) fields(c *codec) {
+	m.address.fields(c)
+	number(c, &m.End)
+	flag(c, &m.Unsettled)
+}
+
+// surveyReply holds for the groups that had not changed by Epoch.
+type surveyReply struct {
+	Epoch   ids.Epoch
+	Indexes []ids.Index
+}
+
+func (m *surveyReply) fields(c *codec) {
+	number(c, &m.Epoch)
+	list(c, &m.Indexes, number)
+}
+
+// levelRequest asks a disk to make its copy equal to Source's. It is refused
+// unless both still have the versions that the sender saw, so a late one is
+// harmless.
+type levelRequest struct {
+	address
+	Source     ids.Disk
+	Have, Want ids.Version
+}
+
+func (m *levelRequest) fields(c *codec) {
+	m.address.fields(c)
+	number(c, &m.Source)
+	version(c, &m.Have)
+	version(c, &m.Want)
+}
+
+type levelReply struct{ Changed bool }
+
+func (m *levelReply) fields(c *codec) { flag(c, &m.Changed) }
+
+// fetchRequest asks for the blocks of a layer whose sums differ from Have.
+type fetchRequest struct {
+	address
+	Layer ids.Layer
+	Have  *store.Sums
+}
+
+func (m *fetchRequest) fields(c *codec) {
+	m.address.fields(c)
+	number(c, &m.Layer)
+	if c.decoding {
+		m.Have = new(store.Sums)
+	}
+	for i := range m.Have {
+		number(c, &m.Have[i])
+	}
+}
+
+// fetchReply describes one moment, and is followed by the data of its extents.
+type fetchReply struct {
+	progress
+	Epoch ids.Epoch
+	// Rest is a digest of the object's other layers.
+	Rest    uint64
+	Busy    bool // Guests are using the node.
+	Extents []store.Extent
+}
+
+func (m *fetchReply) fields(c *codec) {
+	version(c, &m.Version)
+	version(c, &m.Mark)
+	number(c, &m.Epoch)
+	number(c, &m.Rest)
+	flag(c, &m.Busy)
+	list(c, &m.Extents, extent)
+}
+
+// compareRequest gives the sender's digest of each of some groups.
+type compareRequest struct {
+	Epoch  ids.Epoch
+	Groups []groupDigest
+}
+
+type groupDigest struct {
+	Group  ids.Group
+	Digest uint64
+}
+
+func (m *compareRequest) fields(c *codec) {
+	number(c, &m.Epoch)
+	list(c, &m.Groups, func(c *codec, g *groupDigest) {
+		number(c, &g.Group)
+		number(c, &g.Digest)
+	})
+}
+
+// compareReply answers for as many of the groups as fit, in their order.
+type compareReply struct{ Groups []groupListing }
+
+type groupListing struct {
+	Changed bool // The group is no longer as the sender saw it.
+	Equal   bool
+	Objects []objectDigest // Given only if the group is neither.
+}
+
+type objectDigest struct {
+	Volume ids.Volume
+	Index  ids.Index
+	Digest uint64 // Of the version and the contents.
+}
+
+func (m *compareReply) fields(c *codec) {
+	list(c, &m.Groups, func(c *codec, g *groupListing) {
+		flag(c, &g.Changed)
+		flag(c, &g.Equal)
+		list(c, &g.Objects, func(c *codec, o *objectDigest) {
+			number(c, &o.Volume)
+			number(c, &o.Index)
+			number(c, &o.Digest)
+		})
+	})
+}

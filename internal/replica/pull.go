@@ -1,0 +1,162 @@
+package replica
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/store"
+)
+
+// pullAttempts is how often a pull starts over when writes overtake it. Those to
+// a member stop by the second, since the writer then waits for this disk.
+const pullAttempts = 3
+
+// begun is the version of a new object that has only some of its layers. No
+// write has it, since generations count from 1.
+var begun = ids.Version{Seq: 1}
+
+// source picks an in-sync disk for self to fetch from, so that the work spreads.
+func (v view) source(self ids.Disk) ids.Disk {
+	return Source(v.state, v.key.Group, self)
+}
+
+// pull makes a locked object equal to source's, fetching only the blocks that
+// differ, and returns how many bytes those were. If want is not nil, source must
+// be at that version.
+//
+// The top layer and the version change last and together. The frozen layers go
+// first under the old version, so a crash leaves no version on other contents.
+func (d *Disk) pull(ctx context.Context, v view, source ids.Disk, want *ids.Version) (moved int64, err error) {
+	ctx, cancel := context.WithTimeout(ctx, copyTimeout)
+	defer cancel()
+	p := puller{disk: d, view: v, source: source}
+	for range pullAttempts {
+		if err = p.top(ctx, want); errors.Is(err, errRestDiffers) {
+			if err = p.frozen(ctx); err == nil {
+				err = p.top(ctx, want)
+			}
+		}
+		if !errors.Is(err, errChanged) {
+			break
+		}
+	}
+	if err == nil && p.lost {
+		_, err = d.mend(ctx, v)
+	}
+	return p.moved, err
+}
+
+var errRestDiffers = errors.Join(errChanged, errors.New("its frozen layers differ"))
+
+type puller struct {
+	disk   *Disk
+	view   view
+	source ids.Disk
+	moved  int64
+	lost   bool // The source could not read some block.
+}
+
+// top fetches the top layer, and applies it if nothing else differs.
+func (p *puller) top(ctx context.Context, want *ids.Version) error {
+	d, key, layer := p.disk, p.view.key, p.view.volume.Layer
+	have := d.store.Stat(key)
+	f, err := p.fetch(ctx, layer)
+	defer f.body.Release()
+	switch {
+	case err != nil:
+		return err
+	case want != nil && f.Version != *want:
+		return errChanged
+	case f.Version.IsZero():
+		err = d.store.Remove(key)
+	case f.Rest != restOf(have, layer) && !p.lost:
+		return errRestDiffers
+	default:
+		err = p.apply(layer, f, f.Version, f.Version == have.Version)
+	}
+	if err == nil {
+		d.store.SetMark(key.Volume, f.Mark)
+	}
+	return err
+}
+
+// frozen fetches the other layers that differ.
+func (p *puller) frozen(ctx context.Context) error {
+	d, s := p.disk, p.disk.service
+	theirs, err := gatherOne(ctx, s.peers, p.view, p.source, func(ctx context.Context, disk ids.Disk) (objectState, error) {
+		return opStat.ask(ctx, s.peers, disk, statRequest{address: p.view.address()})
+	})
+	if err != nil {
+		return err
+	}
+	have := d.store.Stat(p.view.key)
+	for _, layer := range differingLayers(have, theirs.Info) {
+		if layer >= p.view.volume.Layer {
+			continue
+		}
+		f, err := p.fetch(ctx, layer)
+		if err == nil {
+			err = p.apply(layer, f, have.Version.Max(begun), false)
+		}
+		f.body.Release()
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (p *puller) fetch(ctx context.Context, layer ids.Layer) (fetched, error) {
+	have, err := p.disk.store.Sums(p.view.key, layer)
+	if err != nil {
+		return fetched{}, err
+	}
+	return p.disk.fetchFrom(ctx, p.view, p.source, layer, have)
+}
+
+// apply stores what was fetched. If this copy is known to be of the same
+// contents, it keeps its own blocks where the source has lost them.
+func (p *puller) apply(layer ids.Layer, f fetched, version ids.Version, same bool) error {
+	isLost := func(e store.Extent) bool { return e.Kind == store.Lost }
+	if same {
+		if f.Extents = slices.DeleteFunc(f.Extents, isLost); len(f.Extents) == 0 {
+			return nil
+		}
+	}
+	p.lost = p.lost || slices.ContainsFunc(f.Extents, isLost)
+	p.moved += int64(len(f.bytes()))
+	_, err := p.disk.apply(store.Change{Key: p.view.key, Version: version, Layer: layer, Extents: f.Extents})
+	return err
+}
+
+// differingLayers returns the layers that are not the same in a and b, in order.
+func differingLayers(a, b store.Info) []ids.Layer {
+	times := map[store.LayerInfo]int{}
+	for _, l := range slices.Concat(a.Layers, b.Layers) {
+		times[l]++
+	}
+	var layers []ids.Layer
+	for l, n := range times {
+		if n == 1 {
+			layers = append(layers, l.ID)
+		}
+	}
+	slices.Sort(layers)
+	return slices.Compact(layers)
+}
+
+func (d *Disk) level(ctx context.Context, q levelRequest) (levelReply, error) {
+	v, err := d.lock(ctx, q.address, d.member)
+	if err != nil {
+		return levelReply{}, err
+	}
+	defer d.locks.unlock(v.key)
+	before := d.store.Stat(v.key)
+	if before.Version != q.Have {
+		return levelReply{}, errChanged
+	}
+	_, err = d.pull(ctx, v, q.Source, &q.Want)
+	return levelReply{Changed: digestOf(d.store.Stat(v.key)) != digestOf(before)}, err
+}

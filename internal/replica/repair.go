@@ -1,0 +1,139 @@
+package replica
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/store"
+)
+
+// unreadable stands in a request for the sum of a block that is wanted whatever
+// its sum. A block of data has it once in 2^64 times.
+const unreadable = ^store.Sum(0)
+
+// Findings are what checking objects has found.
+type Findings struct {
+	Checked  int64 // Bytes read and verified.
+	Repaired int   // Blocks mended, and copies made equal to the others.
+	Lost     []Damage
+}
+
+// Add adds other to f.
+func (f *Findings) Add(other Findings) {
+	f.Checked += other.Checked
+	f.Repaired += other.Repaired
+	f.Lost = append(f.Lost, other.Lost[:min(len(other.Lost), maxDamage-len(f.Lost))]...)
+}
+
+// repair locks an object and mends it.
+func (d *Disk) repair(ctx context.Context, a address) (Findings, error) {
+	ctx, cancel := context.WithTimeout(ctx, copyTimeout)
+	defer cancel()
+	v, err := d.lock(ctx, a, d.inSync)
+	if err != nil {
+		return Findings{}, err
+	}
+	defer d.locks.unlock(v.key)
+	return d.mend(ctx, v)
+}
+
+// mend verifies a locked object, and replaces its bad blocks from the other
+// in-sync copies. It calls a block lost only when all of them have answered.
+func (d *Disk) mend(ctx context.Context, v view) (found Findings, err error) {
+	var lost store.Blocks
+	for _, layer := range d.store.Stat(v.key).Layers {
+		checked, bad, err := d.store.Verify(v.key, layer.ID)
+		if err != nil {
+			return found, err
+		}
+		damaged := bad.Count()
+		err = d.mendLayer(ctx, v, layer.ID, &bad)
+		found.Checked += checked
+		found.Repaired += damaged - bad.Count()
+		if err != nil {
+			return found, err
+		}
+		lost.Add(bad)
+	}
+	found.Lost = d.damage.set(v.key, lost)
+	if found.Repaired > 0 || len(found.Lost) > 0 {
+		d.service.log.Warn("found damaged blocks", "disk", v.state.DescribeDisk(d.id), "volume", v.volume.Name,
+			"offset", v.key.Index.Offset(), "repaired", found.Repaired, "lost", lost.Count())
+	}
+	return found, nil
+}
+
+// mendLayer takes out of bad the blocks that it could replace.
+func (d *Disk) mendLayer(ctx context.Context, v view, layer ids.Layer, bad *store.Blocks) error {
+	var unasked error
+	for _, source := range v.group.InSync {
+		switch {
+		case source == d.id || bad.Empty():
+		case !v.state.Up(source):
+			unasked = fmt.Errorf("blocks are damaged, and %s is down", v.state.DescribeDisk(source))
+		default:
+			unasked = errors.Join(unasked, d.mendFrom(ctx, v, source, layer, bad))
+		}
+	}
+	if bad.Empty() {
+		return nil
+	}
+	return unasked
+}
+
+func (d *Disk) mendFrom(ctx context.Context, v view, source ids.Disk, layer ids.Layer, bad *store.Blocks) error {
+	have := d.store.Stat(v.key)
+	sums, err := d.store.Sums(v.key, layer)
+	if err != nil {
+		return err
+	}
+	asked := *sums
+	for block := range asked {
+		if bad.Has(block) {
+			asked[block] = unreadable
+		}
+	}
+	f, err := d.fetchFrom(ctx, v, source, layer, &asked)
+	defer f.body.Release()
+	if err != nil {
+		return err
+	}
+	// Nothing changes a frozen layer, so any copy of it is the right one.
+	same := f.Version == have.Version || layer < v.volume.Layer
+	good := goodBlocks(v.key, f.Extents, bad, sums, same)
+	if len(good) > 0 {
+		if _, err := d.apply(store.Change{Key: v.key, Version: have.Version, Layer: layer, Extents: good}); err != nil {
+			return err
+		}
+	}
+	for _, e := range good {
+		bad.Clear(e.Block)
+	}
+	if !same && !bad.Empty() {
+		return errChanged
+	}
+	return nil
+}
+
+// goodBlocks picks from fetched extents the replacements for bad blocks: those
+// with the right sum or, where the sum itself was lost, those of a copy with the
+// same contents.
+func goodBlocks(key store.Key, fetched []store.Extent, bad *store.Blocks, sums *store.Sums, same bool) (good []store.Extent) {
+	for _, e := range fetched {
+		for i := range e.Count {
+			one := store.Extent{Block: e.Block + i, Count: 1, Kind: e.Kind}
+			if !bad.Has(one.Block) || e.Kind == store.Lost {
+				continue
+			}
+			if e.Kind == store.Data {
+				one.Data = blockOf(e.Data, i)
+			}
+			if sum := sums[one.Block]; same && sum.Kind() == store.Lost || e.Kind == store.Data && store.SumOf(key, one.Block, one.Data) == sum {
+				good = append(good, one)
+			}
+		}
+	}
+	return good
+}

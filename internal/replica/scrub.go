@@ -1,0 +1,112 @@
+package replica
+
+import (
+	"context"
+	"slices"
+
+	"github.com/kelpie/kelpie/internal/store"
+)
+
+// Scrub reads an object from the device and mends it, if this disk is in sync
+// for it.
+func (d *Disk) Scrub(ctx context.Context, key store.Key) (Findings, error) {
+	var found Findings
+	err := d.whileInSync(ctx, key, func(v view) (err error) {
+		// Writes wait for a repair, so look first without the lock.
+		if found.Checked, err = d.verify(key); err != nil || found.Checked >= 0 {
+			return err
+		}
+		repaired := found.Repaired
+		found, err = d.repair(ctx, v.address())
+		found.Repaired += repaired
+		return err
+	})
+	return found, err
+}
+
+// verify returns how many bytes of an object are good, or -1 if any is not.
+func (d *Disk) verify(key store.Key) (total int64, err error) {
+	for _, layer := range d.store.Stat(key).Layers {
+		checked, bad, err := d.store.Verify(key, layer.ID)
+		if err != nil || !bad.Empty() {
+			return -1, err
+		}
+		total += checked
+	}
+	return total, nil
+}
+
+// whileInSync runs step until it has run under a view that lasted, or the object
+// is no longer this disk's to check.
+func (d *Disk) whileInSync(ctx context.Context, key store.Key, step func(view) error) error {
+	var pause backoff
+	for {
+		v, err := viewOf(d.state(), key.Volume, key.Index)
+		if err != nil || !d.inSync(v.group) {
+			return nil //nolint:nilerr // The volume was deleted, which leaves nothing to check.
+		}
+		if err := step(v); !again(err) {
+			return err
+		}
+		if err := pause.wait(ctx); err != nil {
+			return err
+		}
+	}
+}
+
+// Reconcile makes the in-sync copies of an object equal, if they differ in a way
+// that no write in flight explains, and returns how many it changed. That takes a
+// device that has lost a write which it had synced.
+func (d *Disk) Reconcile(ctx context.Context, key store.Key) (changed int, err error) {
+	s := d.service
+	ctx, cancel := context.WithTimeout(ctx, copyTimeout)
+	defer cancel()
+	err = d.whileInSync(ctx, key, func(v view) error {
+		first, err := s.statAll(ctx, v, v.group.InSync)
+		if err != nil {
+			return err
+		}
+		// Two equal rounds show the copies at one moment.
+		states, err := s.statAll(ctx, v, v.group.InSync)
+		if err != nil || !slices.EqualFunc(first, states, sameState) || !allSettled(states) {
+			return err
+		}
+		best, ok := likeliest(states)
+		if !ok {
+			s.log.Error("copies differ and none has a majority", "volume", v.volume.Name, "offset", key.Index.Offset())
+			return nil
+		}
+		differs := func(o objectState) bool { return !sameContents(o, states[best]) }
+		changed, err = s.levelAll(ctx, v, v.group.InSync, states, differs, v.group.InSync[best], states[best].Version)
+		return err
+	})
+	return changed, err
+}
+
+func sameState(a, b objectState) bool { return digestOf(a.Info) == digestOf(b.Info) }
+
+func sameContents(a, b objectState) bool { return empty(a.Info) && empty(b.Info) || sameState(a, b) }
+
+func allSettled(states []objectState) bool {
+	newest := states[latest(states)].Version
+	return slices.ContainsFunc(states, func(o objectState) bool { return !newest.After(o.Mark) })
+}
+
+// likeliest returns the position of the copy to believe. A lost write leaves an
+// older version, so the latest wins, unless most copies say that the object was
+// deleted. Copies of the same version that differ are put to the vote.
+func likeliest(states []objectState) (at int, ok bool) {
+	votes := func(match func(objectState) bool) int {
+		return len(slices.DeleteFunc(slices.Clone(states), func(o objectState) bool { return !match(o) }))
+	}
+	absent := func(o objectState) bool { return o.Version.IsZero() }
+	if 2*votes(absent) > len(states) {
+		return slices.IndexFunc(states, absent), true
+	}
+	newest := states[latest(states)].Version
+	voters := votes(func(o objectState) bool { return o.Version == newest })
+	at = slices.IndexFunc(states, func(candidate objectState) bool {
+		return candidate.Version == newest && 2*votes(func(o objectState) bool { return sameState(o, candidate) }) > voters
+	})
+	return at, at >= 0
+}

@@ -1,0 +1,180 @@
+package replica
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"sync"
+
+	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/store"
+)
+
+// MaxSurvey is the most objects that Existing covers at once. Their indexes fit
+// in a message.
+const MaxSurvey = 1 << 20
+
+// Existing returns, in order, the objects from first up to end that may hold
+// anything. All others read as zeros.
+func (s *Service) Existing(ctx context.Context, volume ids.Volume, first, end ids.Index) ([]ids.Index, error) {
+	var mu sync.Mutex
+	found := map[ids.Index]bool{}
+	add := func(indexes []ids.Index) {
+		mu.Lock()
+		defer mu.Unlock()
+		for _, i := range indexes {
+			if first <= i && i < end {
+				found[i] = true
+			}
+		}
+	}
+	// A write whose client has gone may still be on its way to the disks.
+	add(s.writerOf(volume).busyObjects())
+	if err := s.survey(ctx, surveyRequest{address: address{Volume: volume, Index: first}, End: end}, add); err != nil {
+		return nil, err
+	}
+	add(unvouchedObjects(s.catalog.State(), volume, first, end))
+	mu.Lock()
+	defer mu.Unlock()
+	return slices.Sorted(maps.Keys(found)), nil
+}
+
+func unvouchedObjects(state *catalog.State, volume ids.Volume, first, end ids.Index) (indexes []ids.Index) {
+	v := state.Volume(volume)
+	for i := first; v != nil && i < end; i++ {
+		if volume <= state.Group(v.Group(i)).Unvouched {
+			indexes = append(indexes, i)
+		}
+	}
+	return indexes
+}
+
+// groupSet is a premise that some groups of a volume are unchanged.
+type groupSet struct {
+	state  *catalog.State
+	volume *catalog.Volume
+	groups []ids.Group
+}
+
+func (g groupSet) since() *catalog.State { return g.state }
+
+func (g groupSet) holdsIn(state *catalog.State) bool {
+	v := state.Volume(g.volume.ID)
+	return v != nil && v.Generation == g.volume.Generation &&
+		!slices.ContainsFunc(g.groups, func(id ids.Group) bool { return state.Group(id).Epoch > g.state.Epoch })
+}
+
+// groupsOf returns the groups of a volume's objects from first up to end.
+func groupsOf(v *catalog.Volume, first, end ids.Index) []ids.Group {
+	var groups []ids.Group
+	// Any run this long holds one that visits every group.
+	for i := first; i < min(end, first+2*ids.GroupsPerPolicy); i++ {
+		groups = append(groups, v.Group(i))
+	}
+	slices.Sort(groups)
+	return slices.Compact(groups)
+}
+
+// survey asks every member of every group that q covers. It passes on their
+// answers as they come, so that a group which must wait holds up no other.
+func (s *Service) survey(ctx context.Context, q surveyRequest, found func([]ids.Index)) error {
+	on := groupSet{}
+	for {
+		on.state = s.catalog.State()
+		if on.volume = on.state.Volume(q.Volume); on.volume == nil {
+			return ErrDeleted
+		}
+		if on.groups == nil {
+			on.groups = groupsOf(on.volume, q.Index, q.End)
+		}
+		q.Epoch, q.Generation = on.state.Epoch, on.volume.Generation
+		answered, err := s.surveyOnce(ctx, on, q, found)
+		if err != nil {
+			return err
+		}
+		now := s.catalog.State()
+		on.groups = slices.DeleteFunc(on.groups, func(id ids.Group) bool {
+			g := now.Group(id)
+			return g != nil && g.Epoch <= on.state.Epoch &&
+				!slices.ContainsFunc(g.Members(), func(d ids.Disk) bool { return !answered[d] })
+		})
+		if len(on.groups) == 0 {
+			return nil
+		}
+	}
+}
+
+// surveyOnce returns the disks that answered. This node's catalog is by then as
+// new as theirs, so it shows the groups for which an answer is out of date.
+func (s *Service) surveyOnce(ctx context.Context, on groupSet, q surveyRequest, found func([]ids.Index)) (map[ids.Disk]bool, error) {
+	members := map[ids.Disk]bool{}
+	for _, id := range on.groups {
+		for _, disk := range on.state.Group(id).Members() {
+			members[disk] = true
+		}
+	}
+	var mu sync.Mutex
+	answered := map[ids.Disk]bool{}
+	_, err := gather(ctx, s.peers, on, slices.Sorted(maps.Keys(members)), func(ctx context.Context, disk ids.Disk) (nothing, error) {
+		r, err := opSurvey.ask(ctx, s.peers, disk, q)
+		if err == nil {
+			_, err = s.catalog.Await(ctx, r.Epoch)
+		}
+		if err == nil {
+			found(r.Indexes)
+			mu.Lock()
+			defer mu.Unlock()
+			answered[disk] = true
+		}
+		return nothing{}, err
+	})
+	if err != nil && !again(err) {
+		return nil, err
+	}
+	mu.Lock()
+	defer mu.Unlock()
+	return maps.Clone(answered), nil
+}
+
+// survey lists objects once every write of an older generation has finished.
+func (d *Disk) survey(ctx context.Context, q surveyRequest) (surveyReply, error) {
+	if err := d.reach(ctx, q.Epoch); err != nil {
+		return surveyReply{}, err
+	}
+	v := d.state().Volume(q.Volume)
+	if v == nil || v.Generation != q.Generation {
+		return surveyReply{}, errStale
+	}
+	err := d.locks.drain(ctx, func(key store.Key) bool { return key.Volume == v.ID && q.Index <= key.Index && key.Index < q.End })
+	if err != nil {
+		return surveyReply{}, err
+	}
+	keys := d.surveyed(v, q)
+	state := d.state()
+	r := surveyReply{Epoch: state.Epoch}
+	for _, key := range keys {
+		if g := state.Group(key.Group); g != nil && d.member(g) && q.Index <= key.Index && key.Index < q.End {
+			r.Indexes = append(r.Indexes, key.Index)
+		}
+	}
+	return r, d.store.Err()
+}
+
+func (d *Disk) surveyed(v *catalog.Volume, q surveyRequest) (keys []store.Key) {
+	if q.Unsettled {
+		return slices.DeleteFunc(d.store.Unsettled(v.ID), func(key store.Key) bool {
+			written := d.store.Stat(key).Version.Generation
+			return written <= v.Settled || written >= v.Generation
+		})
+	}
+	if q.End-q.Index > ids.GroupsPerPolicy {
+		return d.store.Keys(v.ID)
+	}
+	for i := q.Index; i < q.End; i++ {
+		if key := (store.Key{Volume: v.ID, Group: v.Group(i), Index: i}); !d.store.Stat(key).Version.IsZero() {
+			keys = append(keys, key)
+		}
+	}
+	return keys
+}

@@ -1,0 +1,131 @@
+package volume
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/ids"
+)
+
+// connection is what is known of the other end of an NBD connection.
+type connection struct {
+	client catalog.Client
+	// multiple is set when all connections with this client's ID are one client.
+	multiple bool
+	unix     *net.UnixConn
+}
+
+// identify tells who is at the other end. On a Unix socket that is a process;
+// otherwise only the connection itself is sure to be one client.
+func identify(conn net.Conn) connection {
+	if c, ok := conn.(*net.UnixConn); ok {
+		if pid := peerPID(c); pid != 0 {
+			return connection{client: processClient(pid), multiple: true, unix: c}
+		}
+		return connection{client: ownClient("a process in another namespace")}
+	}
+	address := conn.RemoteAddr().String()
+	host, _, _ := net.SplitHostPort(address)
+	return connection{client: catalog.Client{ID: catalog.ClientID("tcp " + host), Name: "a client at " + address, Shared: true}}
+}
+
+// ownClient returns a client that is like no other, and will not come back.
+func ownClient(name string) catalog.Client {
+	return catalog.Client{ID: catalog.ClientID(fmt.Sprintf("once %x", ids.Random[uint64]())), Name: name, Shared: true}
+}
+
+// processFormat holds the host's boot id, a pid and the process's start time.
+const processFormat = "process %s %d %s"
+
+// unknown stands for what /proc does not show.
+const unknown = "-"
+
+func processClient(pid int) catalog.Client {
+	p := inspect(pid)
+	return catalog.Client{
+		ID:     catalog.ClientID(fmt.Sprintf(processFormat, bootID(), pid, p.started)),
+		Name:   fmt.Sprintf("%q (pid %d)", p.name, pid),
+		Shared: p.started == unknown, // A later process may get the same pid.
+	}
+}
+
+// gone reports whether a client of this host is known never to come back.
+func gone(id catalog.ClientID) bool {
+	var boot, started string
+	var pid int
+	if _, err := fmt.Sscanf(string(id), processFormat, &boot, &pid, &started); err != nil {
+		return strings.HasPrefix(string(id), "once ")
+	}
+	if boot != bootID() || errors.Is(unix.Kill(pid, 0), unix.ESRCH) {
+		return true
+	}
+	p := inspect(pid)
+	return p.dead || p.started != unknown && started != unknown && p.started != started
+}
+
+type process struct {
+	name, started string
+	dead          bool
+}
+
+// inspect reads /proc/PID/stat, as proc(5) lays it out.
+func inspect(pid int) process {
+	const stateField, threadsField, startField = 0, 17, 19 // Counted from after the name.
+	raw, _ := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
+	stat := string(raw)
+	open, end := strings.IndexByte(stat, '('), strings.LastIndexByte(stat, ')')
+	fields := strings.Fields(stat[end+1:])
+	if open < 0 || end < open || len(fields) <= startField {
+		return process{name: "a process", started: unknown}
+	}
+	return process{stat[open+1 : end], fields[startField], fields[stateField] == "Z" && fields[threadsField] == "1"}
+}
+
+func bootID() string {
+	raw, _ := os.ReadFile("/proc/sys/kernel/random/boot_id")
+	if id := strings.TrimSpace(string(raw)); id != "" {
+		return id
+	}
+	return unknown
+}
+
+// peerPID returns 0 if the peer is in a namespace that this process cannot see.
+func peerPID(c *net.UnixConn) (pid int) {
+	control(c, func(fd int) {
+		if cred, err := unix.GetsockoptUcred(fd, unix.SOL_SOCKET, unix.SO_PEERCRED); err == nil {
+			pid = int(cred.Pid)
+		}
+	})
+	return pid
+}
+
+// hungUp reports whether the client has closed its end, even if requests that it
+// sent before are still to be read.
+func (c connection) hungUp() (closed bool) {
+	if c.unix == nil {
+		return false
+	}
+	control(c.unix, func(fd int) {
+		polled := []unix.PollFd{{Fd: int32(fd), Events: unix.POLLRDHUP}}
+		for {
+			if n, err := unix.Poll(polled, 0); !errors.Is(err, unix.EINTR) {
+				closed = n > 0
+				return
+			}
+		}
+	})
+	return closed
+}
+
+// control calls f with the connection's descriptor, unless that is closed.
+func control(c *net.UnixConn, f func(fd int)) {
+	if raw, err := c.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { f(int(fd)) })
+	}
+}

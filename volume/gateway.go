@@ -1,0 +1,162 @@
+// Package volume serves a cluster's volumes as block devices. It maps offsets to
+// objects, and sees to it that one client at a time writes each volume.
+package volume
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/replica"
+	"github.com/kelpie/kelpie/nbd"
+)
+
+// syncTimeout is how long opening a volume waits for news from the leader. Without
+// a quorum it then goes by what this node knows.
+const syncTimeout = time.Second
+
+// Consensus is what a gateway needs of its node's part in the catalog.
+type Consensus interface {
+	catalog.Proposer
+	// Sync returns once this node has applied all that was committed before.
+	Sync(context.Context) error
+	// Synced is closed once that has happened since the node started.
+	Synced() <-chan struct{}
+	Leader() ids.Node
+}
+
+// Config holds the parts of the node that a gateway runs in.
+type Config struct {
+	Self      ids.Node
+	Catalog   *catalog.Catalog
+	Consensus Consensus
+	Replicas  *replica.Service
+	Log       *slog.Logger
+}
+
+// Gateway is one node's door to every volume. It is an nbd.Backend.
+type Gateway struct {
+	node    Config
+	ctx     context.Context
+	cancel  context.CancelFunc
+	running sync.WaitGroup
+
+	// mu guards these, and the state of every session and tenure.
+	mu       sync.Mutex
+	sessions map[ids.Volume][]*session
+	tenures  map[ids.Volume]*tenure
+}
+
+// NewGateway starts a gateway.
+func NewGateway(c Config) *Gateway {
+	g := &Gateway{node: c, sessions: map[ids.Volume][]*session{}, tenures: map[ids.Volume]*tenure{}}
+	g.ctx, g.cancel = context.WithCancel(context.Background())
+	g.running.Go((&caretaker{gateway: g}).run)
+	return g
+}
+
+// Close stops the gateway. Its clients' claims stay in the catalog, so that they
+// can go on after a restart.
+func (g *Gateway) Close() {
+	g.mu.Lock()
+	g.cancel()
+	g.mu.Unlock()
+	g.running.Wait()
+}
+
+func (g *Gateway) state() *catalog.State { return g.node.Catalog.State() }
+
+// freshState returns a state that shows what was just done through other nodes.
+func (g *Gateway) freshState(ctx context.Context) (*catalog.State, error) {
+	select {
+	case <-g.node.Consensus.Synced():
+	case <-ctx.Done():
+		return nil, fmt.Errorf("%w: this node has not reached a quorum since it started", nbd.ErrDisconnect)
+	}
+	ctx, cancel := context.WithTimeout(ctx, syncTimeout)
+	defer cancel()
+	_ = g.node.Consensus.Sync(ctx) // See syncTimeout.
+	return g.state(), nil
+}
+
+// List returns the names of the volumes.
+func (g *Gateway) List(ctx context.Context, _ nbd.Peer) ([]string, error) {
+	state, err := g.freshState(ctx)
+	if err != nil {
+		return nil, err
+	}
+	var names []string
+	for v := range state.Volumes() {
+		names = append(names, v.Name)
+	}
+	return names, nil
+}
+
+// Open opens a volume for one NBD connection.
+func (g *Gateway) Open(ctx context.Context, peer nbd.Peer, name string) (nbd.Device, error) {
+	return g.open(ctx, name, identify(peer.Conn))
+}
+
+// Attach opens a volume for a client within this process.
+func (g *Gateway) Attach(ctx context.Context, name string, c catalog.Client) (nbd.Device, error) {
+	return g.open(ctx, name, connection{client: c, multiple: !c.Shared})
+}
+
+func (g *Gateway) open(ctx context.Context, name string, c connection) (nbd.Device, error) {
+	state, err := g.freshState(ctx)
+	if err != nil {
+		return nil, err
+	}
+	v, err := state.VolumeNamed(name)
+	if err != nil {
+		return nil, fmt.Errorf("%w: there is no volume named %q", nbd.ErrNotFound, name)
+	}
+	d := g.connect(v, c)
+	if err := d.awaitPredecessors(ctx); err != nil {
+		_ = d.Close(true) // It cannot fail.
+		return nil, err
+	}
+	return d, nil
+}
+
+// Clients describes the clients that have a volume open through this gateway.
+func (g *Gateway) Clients(volume ids.Volume) []string {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	var names []string
+	for _, s := range g.sessions[volume] {
+		names = append(names, s.client.Name)
+	}
+	slices.Sort(names)
+	return names
+}
+
+// Shrink discards the end of a volume that nobody writes.
+func (g *Gateway) Shrink(ctx context.Context, volume ids.Volume, size int64) error {
+	state := g.state()
+	v := state.Volume(volume)
+	if v == nil {
+		return replica.ErrDeleted
+	}
+	if err := state.CheckUnclaimed(v); err != nil {
+		return err
+	}
+	if err := catalog.CheckSize(size); err != nil {
+		return err
+	}
+	d := g.connect(v, connection{client: ownClient("kelpie volume resize")})
+	defer d.Close(true)
+	w, err := d.session.writer(ctx)
+	if err == nil {
+		err = d.Trim(ctx, size, v.Size-size)
+	}
+	if err != nil {
+		return err
+	}
+	return g.node.Consensus.Propose(ctx, catalog.ResizeVolume{Volume: volume, Size: size, From: v.Size, Generation: w.Generation()})
+}

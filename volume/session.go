@@ -1,0 +1,189 @@
+package volume
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/replica"
+	"github.com/kelpie/kelpie/nbd"
+)
+
+const (
+	// writerWait is how long a write waits for another client to let go. A live
+	// migration's source closes well within it.
+	writerWait = 30 * time.Second
+	// releaseWait is how long closing a connection waits for the catalog.
+	releaseWait = 2 * time.Second
+)
+
+// session is one client's use of one volume, over all its connections.
+type session struct {
+	gateway  *Gateway
+	volume   ids.Volume
+	client   catalog.Client
+	multiple bool
+
+	devices []*device
+	// broke is when a connection last ended without a goodbye, unless the
+	// client has since worked on another and closed that.
+	broke time.Time
+	// barred is why the client may not write any more.
+	barred error
+}
+
+// connect adds a connection to its client's session.
+func (g *Gateway) connect(v *catalog.Volume, c connection) *device {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	s := g.sessionOf(v.ID, c.client.ID)
+	if s == nil || !c.multiple {
+		s = &session{gateway: g, volume: v.ID, client: c.client, multiple: c.multiple}
+		g.sessions[v.ID] = append(g.sessions[v.ID], s)
+	}
+	if t := g.tenures[v.ID]; t != nil && c.multiple {
+		t.resume(s)
+	}
+	d := &device{session: s, replicas: g.node.Replicas, connection: c, size: v.Size, closed: make(chan struct{})}
+	s.devices = append(s.devices, d)
+	return d
+}
+
+// sessionOf returns the session that a client's connections share, or nil.
+func (g *Gateway) sessionOf(volume ids.Volume, id catalog.ClientID) *session {
+	for _, s := range g.sessions[volume] {
+		if s.multiple && s.client.ID == id {
+			return s
+		}
+	}
+	return nil
+}
+
+// awaitPredecessors waits for the connections that the client has given up. It is
+// about to send their requests again, and the old ones must not come after those.
+func (d *device) awaitPredecessors(ctx context.Context) error {
+	d.session.gateway.mu.Lock()
+	others := slices.Clone(d.session.devices)
+	d.session.gateway.mu.Unlock()
+	for _, other := range others {
+		if other != d && other.connection.hungUp() {
+			select {
+			case <-other.closed:
+			case <-ctx.Done():
+				return nbd.ErrDisconnect
+			}
+		}
+	}
+	return nil
+}
+
+// Close implements nbd.Device.
+func (d *device) Close(clean bool) error {
+	ending := d.session.disconnect(d, clean)
+	close(d.closed)
+	if ending != nil {
+		// Whoever comes next then finds the volume free.
+		ctx, cancel := context.WithTimeout(context.Background(), releaseWait)
+		defer cancel()
+		select {
+		case <-ending.ended:
+		case <-ctx.Done():
+		}
+	}
+	return nil
+}
+
+// disconnect takes a connection out of the session. It returns the client's
+// tenure if that ends now.
+func (s *session) disconnect(d *device, clean bool) *tenure {
+	g := s.gateway
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if !clean {
+		s.broke = time.Now()
+	} else if d.used.Load() {
+		s.broke = time.Time{}
+	}
+	if s.devices = slices.DeleteFunc(s.devices, func(other *device) bool { return other == d }); len(s.devices) > 0 {
+		return nil
+	}
+	g.sessions[s.volume] = slices.DeleteFunc(g.sessions[s.volume], func(other *session) bool { return other == s })
+	if len(g.sessions[s.volume]) == 0 {
+		delete(g.sessions, s.volume)
+	}
+	t := g.tenures[s.volume]
+	if t == nil || t.owner != s {
+		return nil
+	}
+	if t.vacate(s.broke); s.broke.IsZero() {
+		return t
+	}
+	return nil
+}
+
+// writer returns the volume's writer, having made this client its holder.
+func (s *session) writer(ctx context.Context) (*replica.Writer, error) {
+	var giveUp <-chan time.Time
+	for {
+		w, wait, err := s.tryWriter()
+		if w != nil || err != nil {
+			return w, err
+		}
+		// Waiting for the cluster has no limit. Waiting for a rival has.
+		if wait.rival == nil {
+			giveUp = nil
+		} else if giveUp == nil {
+			giveUp = time.After(writerWait)
+		}
+		select {
+		case <-wait.news:
+		case <-giveUp:
+			s.gateway.node.Log.Warn("refused a second writer", "client", s.client.Name, "cause", wait.rival)
+			return nil, fmt.Errorf("%w: %w", nbd.ErrPermission, wait.rival)
+		case <-ctx.Done():
+			return nil, context.Cause(ctx)
+		case <-s.gateway.ctx.Done():
+			return nil, replica.ErrClosed
+		}
+	}
+}
+
+// obstacle is what a client that cannot write yet waits for.
+type obstacle struct {
+	news  <-chan struct{}
+	rival error // Names the client that holds the volume, if another does.
+}
+
+func (s *session) tryWriter() (*replica.Writer, obstacle, error) {
+	g := s.gateway
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if s.barred != nil {
+		return nil, obstacle{}, s.barred
+	}
+	t := g.tenures[s.volume]
+	if t == nil {
+		state := g.state()
+		v := state.Volume(s.volume)
+		if v == nil {
+			return nil, obstacle{}, replica.ErrDeleted
+		}
+		switch err := state.CheckClaim(v, catalog.Writer{Client: s.client, Node: g.node.Self}); {
+		case catalog.Refused(err, catalog.Conflict):
+			return nil, obstacle{state.Superseded(), err}, nil
+		case err != nil:
+			return nil, obstacle{}, errDisplaced
+		}
+		t = g.startTenure(&tenure{volume: s.volume, client: s.client, claim: ids.Random[catalog.ClaimID](), owner: s})
+	}
+	switch t.resume(s); {
+	case t.owner == s && t.writer != nil && !t.writer.Ended():
+		return t.writer, obstacle{}, nil
+	case t.owner == s || t.leaving:
+		return nil, obstacle{news: t.changed}, nil
+	}
+	return nil, obstacle{t.changed, fmt.Errorf("the volume is in use by %s", t.client.Name)}, nil
+}
