@@ -1,0 +1,136 @@
+package steward
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/wire"
+)
+
+const (
+	// probeLimit is how long a disk may take over a ping. With the wait that
+	// raised the suspicion, a lease and a commit, it must fit in 2 s.
+	probeLimit = 300 * time.Millisecond
+	// patientLimit applies where a slow disk is better than none.
+	patientLimit = 2 * time.Second
+	// answerMargin is added for the answer to travel.
+	answerMargin = 100 * time.Millisecond
+	// patienceSteps is into how many sleeps a limit is cut: see patiently.
+	patienceSteps = 4
+)
+
+var errTooLate = errors.New("the time is up")
+
+// check is the leader's question to a node.
+type check struct {
+	// Disks are those that the catalog has on the node.
+	Disks []ids.Disk `json:",omitempty"`
+	// Ping names those of them to try with a real write.
+	Ping []ids.Disk `json:",omitempty"`
+	// Epoch is one for the node to catch up with before it answers.
+	Epoch ids.Epoch `json:",omitempty"`
+	// Limit is how long it may wait for that, and for the pings.
+	Limit time.Duration `json:",omitempty"`
+}
+
+// report is a node's answer.
+type report struct {
+	// Run changes when the node is restarted.
+	Run    uint64
+	Epoch  ids.Epoch
+	Faults map[ids.Disk]string `json:",omitempty"`
+}
+
+// ask returns a node's report, or nil if there was none in time.
+func ask(ctx context.Context, e *wire.Endpoint, node ids.Node, c check, limit time.Duration) *report {
+	ctx, cancel := patiently(ctx, limit)
+	defer cancel()
+	r, err := wire.CallJSON[check, report](ctx, e, node, opCheck, c)
+	if err != nil {
+		return nil
+	}
+	return &r
+}
+
+// patiently is context.WithTimeout for judging others. It counts short sleeps,
+// so that time in which this node was frozen or starved is not held against them.
+func patiently(ctx context.Context, limit time.Duration) (context.Context, func()) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	var clock sync.WaitGroup
+	clock.Go(func() {
+		step := limit / patienceSteps
+		for left := patienceSteps; left > 0; {
+			began := time.Now()
+			if !sleep(ctx, step) {
+				return
+			}
+			if time.Since(began) < 2*step {
+				left--
+			}
+		}
+		cancel(errTooLate)
+	})
+	return ctx, func() {
+		cancel(nil)
+		clock.Wait()
+	}
+}
+
+// examiner answers for this node's disks.
+type examiner struct {
+	Config
+	run   uint64
+	pings *flights[struct{}]
+}
+
+func newExaminer(ctx context.Context, c Config) *examiner {
+	return &examiner{Config: c, run: ids.Random[uint64](), pings: newFlights[struct{}](ctx)}
+}
+
+// examine answers within the check's limit, whatever the disks do.
+func (e *examiner) examine(ctx context.Context, _ ids.Node, c check) (report, error) {
+	r := report{Run: e.run, Faults: map[ids.Disk]string{}}
+	if c.Limit > 0 {
+		r.Faults = e.probe(ctx, c)
+	}
+	for _, id := range c.Disks {
+		if disk := e.Disks[id]; disk == nil {
+			r.Faults[id] = cmp.Or(e.Missing[id], "its node was started without it")
+		} else if err := disk.Err(); err != nil {
+			r.Faults[id] = "it has failed: " + err.Error()
+		}
+	}
+	r.Epoch = e.Catalog.State().Epoch
+	return r, e.pings.ctx.Err()
+}
+
+func (e *examiner) probe(ctx context.Context, c check) map[ids.Disk]string {
+	ctx, cancel := patiently(ctx, c.Limit)
+	defer cancel()
+	errs := make([]error, len(c.Ping))
+	var pings sync.WaitGroup
+	for i, id := range c.Ping {
+		if disk := e.Disks[id]; disk != nil {
+			pings.Go(func() {
+				_, errs[i] = e.pings.do(ctx, id, func(context.Context) (struct{}, error) { return struct{}{}, disk.Ping() })
+			})
+		}
+	}
+	_, _ = e.Catalog.Await(ctx, c.Epoch) // The report says how far it came.
+	pings.Wait()
+
+	faults := map[ids.Disk]string{}
+	for i, err := range errs {
+		if errors.Is(err, errTooLate) {
+			faults[c.Ping[i]] = fmt.Sprintf("it is hung or slow: a small write took over %v", c.Limit)
+		} else if err != nil {
+			faults[c.Ping[i]] = "it has failed: " + err.Error()
+		}
+	}
+	return faults
+}
