@@ -40,15 +40,18 @@ func recoverCluster(in invocation) error {
 func writeRecovery(w io.Writer, r api.Recovery) {
 	fmt.Fprintln(w, "Recovered the cluster.")
 	fmt.Fprint(w, bullets("Nodes given up", r.Nodes), bullets("Disks given up", r.Disks), "\n")
-	if r.LastHeard.IsZero() {
+	switch {
+	case !r.QuorumLost:
+		fmt.Fprintln(w, "The cluster kept its quorum, so the catalog knows which copies were in sync.")
+	case r.LastHeard.IsZero():
 		fmt.Fprintln(w, "This node has not heard from a leader since it started.")
 		fmt.Fprintln(w, "Writes that were made without it, while it was away, may be missing.")
-	} else {
+	default:
 		fmt.Fprintf(w, "This node last heard from a leader at %s.\n", r.LastHeard.Local().Format(time.RFC3339))
 		fmt.Fprintln(w, "Writes that were made after that without it may be missing.")
 	}
 	if len(r.Unvouched) == 0 {
-		fmt.Fprintln(w, "As far as it knew then, every range of every volume has an in-sync copy left.")
+		fmt.Fprintln(w, "As far as this node knows, every range of every volume has an in-sync copy left.")
 	} else {
 		fmt.Fprint(w, bullets("These ranges cannot be vouched for, and may be stale or missing", describeRanges(r.Unvouched)))
 		fmt.Fprintln(w, "For the whole list: kelpie volume info NAME --json")

@@ -152,7 +152,7 @@ func TestRecoverSaysWhatItCost(t *testing.T) {
 		ranges.Ranges = append(ranges.Ranges, api.Range{Offset: i * 8 << 20, Length: 4 << 20})
 	}
 	answer(newFakeNode(t), api.RecoverCluster, api.Recovery{
-		Nodes: []string{"n2", "n3"}, LastHeard: time.Date(2026, 6, 15, 0, 0, 0, 0, time.UTC),
+		Nodes: []string{"n2", "n3"}, QuorumLost: true, LastHeard: time.Date(2026, 6, 15, 0, 0, 0, 0, time.UTC),
 		Unvouched: []api.VolumeRanges{{Volume: "db", Ranges: ranges}}, FewerCopies: []string{"db", "web"},
 	})
 	kelpie(t, "cluster recover --yes").prints("- n3", "leader at 2026-06-1", `"db": 40 MiB in all: 4 MiB at offset 0,`, "and 2 more", "fewer copies than they should: db, web")

@@ -3,6 +3,7 @@ package admin
 import (
 	"context"
 	"crypto/rand"
+	"maps"
 	"time"
 
 	"github.com/kelpie/kelpie/internal/api"
@@ -88,8 +89,15 @@ func (a *Admin) Recover(ctx context.Context) (api.Recovery, error) {
 	}
 	s := a.node.Catalog.State()
 	recovery := api.Recovery{
-		Nodes: append([]string{}, givenUp.Nodes...), Disks: append([]string{}, givenUp.Disks...), LastHeard: givenUp.LastHeard,
+		Nodes: []string{}, Disks: []string{}, QuorumLost: givenUp.Reformed, LastHeard: givenUp.LastHeard,
 		Unvouched: health.AllUnvouched(s), FewerCopies: []string{},
+	}
+	owners := maps.Clone(s.Nodes)
+	for _, n := range givenUp.Nodes {
+		recovery.Nodes, owners[n.ID] = append(recovery.Nodes, n.Name), n
+	}
+	for _, d := range givenUp.Disks {
+		recovery.Disks = append(recovery.Disks, owners[d.Node].Name+":"+d.Path)
 	}
 	for _, v := range s.VolumesIn(func(id ids.Group, g *catalog.Group) bool { return len(g.InSync) < s.Policies[id.Policy()].Width() }) {
 		recovery.FewerCopies = append(recovery.FewerCopies, v.Name)

@@ -7,14 +7,13 @@ import (
 	"github.com/kelpie/kelpie/internal/health"
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/replica"
-	"github.com/kelpie/kelpie/internal/steward"
 )
 
 // Status judges the cluster. It answers without a quorum.
 func (a *Admin) Status(ctx context.Context) api.Status {
 	survey := a.survey(ctx)
-	survey.Misplaced = steward.Misplaced(survey.State)
-	survey.VotersDue = steward.VotersDue(survey.State, survey.Voters)
+	survey.Misplaced = a.node.Steward.PlacementPending(survey.State)
+	survey.VotersDue = survey.Quorum && !a.node.Steward.VotersSettled(ctx)
 	return survey.Status()
 }
 

@@ -45,9 +45,10 @@ type Recovery struct {
 	// Nodes and Disks were given up.
 	Nodes []string `json:"nodes"`
 	Disks []string `json:"disks"`
-	// LastHeard is when the node last heard from a leader, if it knows. Writes
-	// that were made after that without it may be missing.
-	LastHeard time.Time `json:"last_heard,omitzero"`
+	// LastHeard is when the node last heard from a leader, if it knows. If
+	// QuorumLost, writes that were made after that without it may be missing.
+	QuorumLost bool      `json:"quorum_lost"`
+	LastHeard  time.Time `json:"last_heard,omitzero"`
 	// Unvouched ranges lost every in-sync copy: they may be stale.
 	Unvouched []VolumeRanges `json:"unvouched"`
 	// FewerCopies names the volumes that lack copies until they are rebuilt.
