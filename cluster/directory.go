@@ -141,5 +141,8 @@ func checkDirectory(what, path string, mustWrite bool) error {
 		return fmt.Errorf("cannot use %s as %s: %s is not writable: %w\nChoose another directory, or run as a user who may write there.",
 			path, what, existing, err)
 	}
+	if space, err := (disk.OS{}).Space(existing); err == nil && space.Size == 0 {
+		return fmt.Errorf("cannot use %s as %s: its file system stores no files\nChoose a directory on ext4 or XFS.", path, what)
+	}
 	return nil
 }

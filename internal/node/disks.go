@@ -60,8 +60,7 @@ func (d *disks) carryOut(p plan, r *record) error {
 		} else if errors.Is(err, store.ErrNewerFormat) {
 			return err
 		} else if err != nil {
-			b.err = err
-			d.missing[b.label.Disk] = b.explain(b.label.Disk)
+			d.missing[b.label.Disk] = err.Error()
 		}
 	}
 	for _, b := range p.format {

@@ -43,16 +43,12 @@ func startMember(c Config, f *file, fail func(error)) (*member, error) {
 	var ctx context.Context
 	ctx, m.cancel = context.WithCancel(context.Background())
 	clerk := &clerk{config: c, file: f, disks: d, catalog: m.Catalog, consensus: m.Consensus}
-	for _, task := range []func() error{
-		func() error { return clerk.run(ctx, m.ready) },
-		func() error { return watchRemovals(ctx, &m.Parts, f) },
-	} {
-		m.tasks.Go(func() {
-			if err := task(); ctx.Err() == nil {
-				fail(err)
-			}
-		})
-	}
+	m.tasks.Go(func() {
+		if err := clerk.run(ctx, m.ready); ctx.Err() == nil {
+			fail(err)
+		}
+	})
+	m.tasks.Go(func() { m.cutOffRemoved(ctx) })
 	return m, nil
 }
 
@@ -118,6 +114,21 @@ func (m *member) startServices(c Config) {
 		Gateway: m.Gateway, Replicas: m.Replicas, Recovery: m.Recovery, Stores: m.Stores,
 		NBDSocket: c.NBDSocket, NBDAddress: c.NBDAddress, Log: c.Log,
 	})
+}
+
+// cutOffRemoved closes the connections of nodes as they are removed.
+func (m *member) cutOffRemoved(ctx context.Context) {
+	for removed := 0; ctx.Err() == nil; {
+		s := m.Catalog.State()
+		if now := int(s.LastNode) - len(s.Nodes); now != removed {
+			removed = now
+			m.Endpoint.Recheck()
+		}
+		select {
+		case <-s.Superseded():
+		case <-ctx.Done():
+		}
+	}
 }
 
 // close stops each service before those that it calls. The endpoint goes before

@@ -99,10 +99,11 @@ func makePlan(bays []bay, r *record) plan {
 		path := expectedAt(d, p.open, r)
 		i := slices.IndexFunc(unlabelled, func(b bay) bool { return b.path() == path })
 		if i < 0 {
-			p.missing = append(p.missing, absence{d.ID, path, leftOut(d.ID)})
+			const why = "it is at none of the paths that the node was given; restart the node with a --disk for it"
+			p.missing = append(p.missing, absence{d.ID, path, why})
 			continue
 		}
-		p.missing = append(p.missing, absence{d.ID, path, unlabelled[i].explain(d.ID)})
+		p.missing = append(p.missing, absence{d.ID, path, unlabelled[i].explain()})
 		unlabelled = slices.Delete(unlabelled, i, i+1)
 	}
 	for _, b := range unlabelled {
@@ -131,18 +132,10 @@ func expectedAt(d knownDisk, found []bay, r *record) string {
 }
 
 // explain says why the disk that belongs in the bay cannot be used.
-func (b bay) explain(id ids.Disk) string {
+func (b bay) explain() string {
 	if b.blank() {
-		return fmt.Sprintf("%s is empty or missing, and may not be mounted. Mount it and restart the node. %s", b.path(), ifGone(id))
+		return "its directory is empty or missing, so it may not be mounted; " +
+			"a new disk is made there only after kelpie disk remove and a restart"
 	}
-	return fmt.Sprintf("%v. Mend that and restart the node. %s", b.err, ifGone(id))
-}
-
-func leftOut(id ids.Disk) string {
-	return "it is at none of the paths that the node was started with. Restart the node with a --disk for it. " + ifGone(id)
-}
-
-func ifGone(id ids.Disk) string {
-	return fmt.Sprintf("If the disk is gone for good, run: kelpie disk remove %v --yes; an empty directory in its place "+
-		"becomes a new disk at the next start", id)
+	return b.err.Error()
 }
