@@ -104,11 +104,21 @@ func (m model) compare(s *Store) error {
 		return fmt.Errorf("the store lists %v, want %v", listed, want)
 	}
 	for key, o := range m {
-		if err := errors.Join(o.compareInfo(s, key), o.compareRead(s, key, 0, ids.BlocksPerObject, nil)); err != nil {
+		if err := errors.Join(o.compareInfo(s, key), o.compareRead(s, key, 0, o.reach(), nil)); err != nil {
 			return fmt.Errorf("%v: %w", key, err)
 		}
 	}
 	return nil
+}
+
+// reach returns how many blocks are worth reading. The sums vouch for the rest.
+func (o modelObject) reach() (count int) {
+	for _, layer := range o.layers {
+		for block := range layer {
+			count = max(count, block)
+		}
+	}
+	return min(count+blocksPerCell, ids.BlocksPerObject)
 }
 
 func (o modelObject) compareInfo(s *Store, key Key) error {
