@@ -53,6 +53,12 @@ func (e *Endpoint) call(ctx context.Context, r route, f frame) (Message, error) 
 
 func (e *Endpoint) callSelf(ctx context.Context, f frame) (Message, error) {
 	self := e.config.Identity.Node
+	select {
+	case <-e.started:
+	case <-e.ctx.Done():
+	case <-ctx.Done():
+		return Message{}, ctx.Err()
+	}
 	if e.ctx.Err() != nil {
 		return Message{}, unreachable(self, errClosed)
 	}

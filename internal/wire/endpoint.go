@@ -37,6 +37,7 @@ type Endpoint struct {
 	acceptor *acceptor
 	dialer   *dialer
 	pool     *pool
+	started  chan struct{} // Closed by Start, after which handlers does not change.
 	close    func() error
 }
 
@@ -66,7 +67,7 @@ func New(config Config) (*Endpoint, error) {
 	l := &local{config: config, tls: newTLSConfig(cert), ctx: ctx}
 	l.roster = roster{authority: config.Identity.Authority, admit: config.Admit, conns: map[*conn]*pki.Peer{}}
 
-	e := &Endpoint{local: l, handlers: handlers{}, dialer: &dialer{l}}
+	e := &Endpoint{local: l, handlers: handlers{}, dialer: &dialer{l}, started: make(chan struct{})}
 	e.pool = newPool(e.dialer)
 	e.acceptor = newAcceptor(l, e.handlers, e.pool)
 	e.close = sync.OnceValue(func() error {
@@ -89,8 +90,11 @@ func (e *Endpoint) Handle(op Op, h Handler) {
 	e.handlers[op] = h
 }
 
-// Start begins to serve other nodes.
-func (e *Endpoint) Start() { e.tasks.Go(e.acceptor.run) }
+// Start begins to serve other nodes, and this one: its calls to itself wait.
+func (e *Endpoint) Start() {
+	close(e.started)
+	e.tasks.Go(e.acceptor.run)
+}
 
 // Close ends the listener and all connections, and waits for the handlers that
 // serve other nodes.
