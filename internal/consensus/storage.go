@@ -1,9 +1,9 @@
 package consensus
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
-	"log/slog"
 	"os"
 	"path/filepath"
 	"sync/atomic"
@@ -94,8 +94,16 @@ func (s *Storage) Empty() (bool, error) {
 // Bootstrap makes empty storage that of a cluster whose one voter is self. The
 // caller then starts a Member and proposes catalog.Init.
 func Bootstrap(s *Storage, self ids.Node) error {
-	config := raftConfig(self, slog.New(slog.DiscardHandler))
-	return raft.BootstrapCluster(config, s.log, s.stable, s.snapshots, nil, alone(self))
+	if empty, err := s.Empty(); err != nil || !empty {
+		return cmp.Or(err, raft.ErrCantBootstrap)
+	}
+	// This is raft.BootstrapCluster in the other order. A crash after the term
+	// alone would leave storage that is not empty, and has no voter.
+	first := raft.Log{Index: 1, Term: 1, Type: raft.LogConfiguration, Data: raft.EncodeConfiguration(alone(self))}
+	if err := s.log.StoreLog(&first); err != nil {
+		return err
+	}
+	return s.stable.SetUint64([]byte(termKey), first.Term)
 }
 
 // Position is where a log ends.
