@@ -1,0 +1,41 @@
+# Tools that scripts/deps builds go in bin/, and come first.
+export PATH := $(CURDIR)/bin:$(PATH)
+
+# How long each fuzz target runs.
+FUZZTIME ?= 30s
+
+# The race detector makes the store's and the placement's exhaustive tests many
+# times slower, so race leaves them to test.
+RACE_PACKAGES = $(shell go list ./... | grep -v -e /test/ -e /internal/store -e /internal/placement)
+SHELL_SCRIPTS = $(shell grep -rlE '^\#(!.*sh$$| shellcheck shell=)' scripts .ci)
+
+.PHONY: build test race lint fuzz clean
+
+# Static binaries, in bin/.
+build:
+	CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
+
+# Every test. It first installs the tools that they drive.
+test:
+	scripts/deps test
+	go test ./...
+
+# The concurrent packages under the race detector, which needs a C compiler.
+race:
+	go test -race $(RACE_PACKAGES)
+
+lint:
+	scripts/deps lint
+	go vet ./...
+	golangci-lint run --allow-parallel-runners
+	shellcheck --external-sources $(SHELL_SCRIPTS)
+
+# Every fuzz target in turn: go test runs only one at a time.
+fuzz:
+	@grep -rEo --include='*_test.go' '^func Fuzz\w+' . | sed 's/:func / /' | while read -r file target; do \
+		echo "$$target"; \
+		go test "$${file%/*}" -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZTIME) || exit; \
+	done
+
+clean:
+	rm -rf bin build
