@@ -7,6 +7,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"github.com/kelpie/kelpie/internal/api"
 	"github.com/kelpie/kelpie/internal/dev"
 )
 
@@ -56,7 +57,7 @@ func defaultDevDir() (string, error) {
 	}
 	home, err := os.UserHomeDir()
 	if err != nil {
-		return "", fmt.Errorf("there is no place for the cluster: %w\nName one with --dir.", err)
+		return "", api.Errorf(api.Failed, "there is no place for the cluster: %v\nName one with --dir.", err)
 	}
 	return filepath.Join(home, ".local", "state", "kelpie-dev"), nil
 }

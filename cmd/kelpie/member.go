@@ -51,7 +51,7 @@ func awaitDrain(in invocation, m member) error {
 	in.progress("")
 	switch {
 	case ctx.Err() != nil:
-		return fmt.Errorf("stopped waiting, but the drain of %v goes on\n"+
+		return api.Errorf(api.Failed, "stopped waiting, but the drain of %v goes on\n"+
 			"Run this command again to wait for it, or with --cancel to end it.", m)
 	case err != nil:
 		return err

@@ -35,9 +35,9 @@ func scrub(in invocation) error {
 	})
 	switch {
 	case len(r.Errors) > 0:
-		return fmt.Errorf("the scrub is not complete:\n  %s\nSee kelpie status, and scrub again.", strings.Join(r.Errors, "\n  "))
+		return api.Errorf(api.Failed, "the scrub is not complete:\n  %s\nSee kelpie status, and scrub again.", strings.Join(r.Errors, "\n  "))
 	case r.Lost > 0:
-		return fmt.Errorf("no copy is good of %s\nWrite them again, or restore their volumes from a backup.", units.Count(r.Lost, "block"))
+		return api.Errorf(api.Failed, "no copy is good of %s\nWrite them again, or restore their volumes from a backup.", units.Count(r.Lost, "block"))
 	}
 	return err
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"maps"
+	"slices"
 	"time"
 
 	"github.com/kelpie/kelpie/internal/api"
@@ -99,7 +100,9 @@ func (a *Admin) Recover(ctx context.Context) (api.Recovery, error) {
 	for _, d := range givenUp.Disks {
 		recovery.Disks = append(recovery.Disks, owners[d.Node].Name+":"+d.Path)
 	}
-	for _, v := range s.VolumesIn(func(id ids.Group, g *catalog.Group) bool { return len(g.InSync) < s.Policies[id.Policy()].Width() }) {
+	slices.Sort(recovery.Disks)
+	short := func(id ids.Group, g *catalog.Group) bool { return len(g.InSync) < s.Policies[id.Policy()].Width() }
+	for _, v := range s.VolumesIn(short) {
 		recovery.FewerCopies = append(recovery.FewerCopies, v.Name)
 	}
 	a.node.Log.Warn("the operator recovered the cluster", "nodes", recovery.Nodes, "disks", recovery.Disks, "unvouched", len(recovery.Unvouched))

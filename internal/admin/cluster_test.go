@@ -74,7 +74,7 @@ func TestDrainedNodeHoldsNothingAndCanBeRemoved(t *testing.T) {
 	simulate(t, 3, func(c cluster) {
 		c.create("db", 64*MiB, 2)
 		for offset := int64(0); offset < 64*MiB; offset += 4 * MiB {
-			c.write("db", offset, []byte("data"))
+			c.write(offset, []byte("data"))
 		}
 		a, n3 := c.on("n1"), api.Member{Node: "n3"}
 		c.ok(a.SetMode(c.Context(), api.ModeChange{Member: n3, Mode: api.Draining, On: true}))
@@ -97,7 +97,7 @@ func TestScrubCountsALostBlockOnceAndNamesASilentNode(t *testing.T) {
 	simulate(t, 3, func(c cluster) {
 		c.create("db", 64*MiB, 3)
 		block := bytes.Repeat([]byte("lost"), 1024)
-		c.write("db", 8192, block)
+		c.write(8192, block)
 		for name, n := range c.nodes {
 			c.ok(n.Parts().Stores[0].Checkpoint())
 			c.disks[name].Rot(block)

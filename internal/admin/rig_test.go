@@ -100,24 +100,24 @@ func (c cluster) awaitRest(name string) {
 	})
 }
 
-func (c cluster) create(name string, size int64, copies int) api.Volume {
+func (c cluster) create(name string, size int64, copies int) {
 	c.Helper()
-	v, err := c.on("n1").CreateVolume(c.Context(), api.NewVolume{Name: name, SizeBytes: size, Copies: copies})
+	_, err := c.on("n1").CreateVolume(c.Context(), api.NewVolume{Name: name, SizeBytes: size, Copies: copies})
 	c.ok(err)
-	return v
 }
 
-// attach opens a volume on a node, as the client "vm".
-func (c cluster) attach(on, volume string) nbd.Device {
+// attach opens the volume "db" on a node, as the client "vm".
+func (c cluster) attach(on string) nbd.Device {
 	c.Helper()
-	device, err := c.nodes[on].Parts().Gateway.Attach(c.Context(), volume, catalog.Client{ID: "vm", Name: "vm"})
+	device, err := c.nodes[on].Parts().Gateway.Attach(c.Context(), "db", catalog.Client{ID: "vm", Name: "vm"})
 	c.ok(err)
 	return device
 }
 
-func (c cluster) write(volume string, offset int64, data []byte) {
+// write writes to the volume "db".
+func (c cluster) write(offset int64, data []byte) {
 	c.Helper()
-	device := c.attach("n1", volume)
+	device := c.attach("n1")
 	c.ok(device.Write(c.Context(), data, offset))
 	c.ok(device.Close(true))
 }

@@ -13,7 +13,10 @@ import (
 func (a *Admin) Status(ctx context.Context) api.Status {
 	survey := a.survey(ctx)
 	survey.Misplaced = a.node.Steward.PlacementPending(survey.State)
-	survey.VotersDue = survey.Quorum && !a.node.Steward.VotersSettled(ctx)
+	// A silent node is problem enough, and asking it again would only take time.
+	if survey.Quorum && len(survey.Reports) == len(survey.State.Nodes) {
+		survey.VotersDue = !a.node.Steward.VotersSettled(ctx)
+	}
 	return survey.Status()
 }
 

@@ -32,7 +32,7 @@ func TestWhatOneNodeDidIsSeenThroughAnother(t *testing.T) {
 func TestUsedSpaceIsOneCopyEvenWithANodeAway(t *testing.T) {
 	simulate(t, 3, func(c cluster) {
 		c.create("db", 64*MiB, 3)
-		c.write("db", 0, bytes.Repeat([]byte{1}, MiB))
+		c.write(0, bytes.Repeat([]byte{1}, MiB))
 		for _, copies := range []int64{3, 2} {
 			if all, _ := c.on("n2").Volumes(c.Context()); all[0].UsedBytes != MiB || all[0].StoredBytes != copies*MiB {
 				c.Errorf("with %d copies in view: %+v", copies, all[0])
@@ -45,7 +45,7 @@ func TestUsedSpaceIsOneCopyEvenWithANodeAway(t *testing.T) {
 func TestVolumeInUseIsNeitherDeletedNorShrunk(t *testing.T) {
 	simulate(t, 3, func(c cluster) {
 		c.create("db", 64*MiB, 3)
-		device := c.attach("n2", "db")
+		device := c.attach("n2")
 		for range 2 { // First it only has the volume open, and then it is the writer.
 			c.refused(c.on("n1").DeleteVolume(c.Context(), db), "in use by vm on node n2")
 			_, err := c.on("n1").ResizeVolume(c.Context(), api.Resize{Name: "db", SizeBytes: MiB, Shrink: true})
@@ -60,7 +60,7 @@ func TestVolumeInUseIsNeitherDeletedNorShrunk(t *testing.T) {
 func TestShrinkingNeedsConsentAndLeavesZeros(t *testing.T) {
 	simulate(t, 1, func(c cluster) {
 		c.create("db", 8*MiB, 1)
-		c.write("db", 5*MiB, []byte("tail"))
+		c.write(5*MiB, []byte("tail"))
 		_, err := c.on("n1").ResizeVolume(c.Context(), api.Resize{Name: "db", SizeBytes: MiB})
 		if !api.Is(err, api.Unconfirmed) {
 			c.Fatalf("got %v", err)
@@ -69,7 +69,7 @@ func TestShrinkingNeedsConsentAndLeavesZeros(t *testing.T) {
 		c.ok(err)
 		v, err := c.on("n1").ResizeVolume(c.Context(), api.Resize{Name: "db", SizeBytes: 6 * MiB, Relative: true})
 		c.ok(err)
-		device, tail := c.attach("n1", "db"), []byte("....")
+		device, tail := c.attach("n1"), []byte("....")
 		defer device.Close(true)
 		c.ok(device.Read(c.Context(), tail, 5*MiB))
 		if v.SizeBytes != 7*MiB || string(tail) != "\x00\x00\x00\x00" {
@@ -81,7 +81,7 @@ func TestShrinkingNeedsConsentAndLeavesZeros(t *testing.T) {
 func TestReleaseFencesTheWriter(t *testing.T) {
 	simulate(t, 3, func(c cluster) {
 		c.create("db", 64*MiB, 3)
-		device := c.attach("n2", "db")
+		device := c.attach("n2")
 		defer device.Close(true)
 		c.ok(device.Write(c.Context(), []byte("before"), 0))
 		r, err := c.on("n3").ReleaseVolume(c.Context(), db)

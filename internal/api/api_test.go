@@ -64,16 +64,16 @@ func TestErrorsKeepCauseAndMessage(t *testing.T) {
 	mux := NewMux()
 	DeleteVolume.Handle(mux, func(_ context.Context, q VolumeName) (None, error) {
 		if Cause(q.Name) == Failed {
-			return None{}, errors.New("why: it is so\nDo this.")
+			return None{}, errors.New("why: it is so\nRun: this")
 		}
-		return None{}, fmt.Errorf("why: %w", Errorf(Cause(q.Name), "it is so\nDo this."))
+		return None{}, fmt.Errorf("why: %w", Errorf(Cause(q.Name), "it is so\nRun: this"))
 	})
 	client := serve(t, mux)
 	for cause, status := range map[Cause]int{
 		Invalid: 400, NotFound: 404, Conflict: 409, Unconfirmed: 428, NotMember: 503, NoQuorum: 503, Failed: 500,
 	} {
 		_, err := DeleteVolume.Call(t.Context(), client, VolumeName{string(cause)})
-		if !Is(err, cause) || err.Error() != "why: it is so\nDo this." {
+		if !Is(err, cause) || err.Error() != "why: it is so\nRun: this" {
 			t.Errorf("%s arrived as %#v", cause, err)
 		}
 		w := httptest.NewRecorder()

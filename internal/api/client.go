@@ -105,13 +105,13 @@ func (c Client) dial(ctx context.Context) (net.Conn, error) {
 func (c Client) explain(err error) error {
 	switch socket := SocketPath(c.Dir); {
 	case len(socket) > maxSocketPath:
-		return fmt.Errorf("the socket path %s has %d bytes, and the limit is %d\nUse a shorter --dir.",
+		return Errorf(Failed, "the socket path %s has %d bytes, and the limit is %d\nUse a shorter --dir.",
 			socket, len(socket), maxSocketPath)
 	case errors.Is(err, fs.ErrNotExist), errors.Is(err, syscall.ECONNREFUSED), errors.Is(err, syscall.ENOTDIR):
 		return Errorf(NoNode, "no node is running at %s\n"+
 			"Name a running node's directory with --dir or KELPIE_DIR, or start one with: kelpie serve --dir %s", c.Dir, c.Dir)
 	case errors.Is(err, fs.ErrPermission):
-		return fmt.Errorf("no permission to use the socket %s\nRun the command as root, or as the user that runs the node.", socket)
+		return Errorf(Failed, "no permission to use the socket %s\nRun the command as root, or as the user that runs the node.", socket)
 	default:
 		return fmt.Errorf("cannot reach the node at %s: %w", c.Dir, err)
 	}

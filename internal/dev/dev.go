@@ -162,11 +162,14 @@ func (c *cluster) watch(ctx context.Context) error {
 		case p := <-c.exits:
 			fmt.Fprintf(c.Out, "\nNode %s has stopped: %s\nIts log is %s. To run it again:\n  %s\n",
 				p.name, p.lastWords(), p.log, shellLine(p.argv...))
+			if p == c.nodes[0] && len(c.nodes) > 1 {
+				fmt.Fprintf(c.Out, "Until then, use another node, as with: --dir %s\n", shellLine(c.nodes[1].dir))
+			}
 		case <-ctx.Done():
 			return nil
 		}
 	}
-	return errors.New("every node has stopped\nRun the same command to start them again.")
+	return api.Errorf(api.Failed, "every node has stopped\nRun the same command to start them again.")
 }
 
 // stop ends the first node before the others: its clients are the likeliest to

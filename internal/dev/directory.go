@@ -12,6 +12,8 @@ import (
 	"path/filepath"
 	"slices"
 	"syscall"
+
+	"github.com/kelpie/kelpie/internal/api"
 )
 
 const (
@@ -45,7 +47,7 @@ func openDirectory(path string, nodes int) (*directory, error) {
 		return nil, err
 	}
 	if err := os.MkdirAll(path, 0o755); err != nil {
-		return nil, fmt.Errorf("cannot make the cluster's directory: %w\nChoose another with --dir.", err)
+		return nil, api.Errorf(api.Failed, "cannot make the cluster's directory: %v\nChoose another with --dir.", err)
 	}
 	d := &directory{path: path}
 	if d.lock, err = os.Open(path); err != nil {
@@ -60,16 +62,16 @@ func openDirectory(path string, nodes int) (*directory, error) {
 
 func (d *directory) prepare(nodes int) error {
 	if err := syscall.Flock(int(d.lock.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); err != nil {
-		return fmt.Errorf("%s is in use by another kelpie\nStop that one, or choose another directory with --dir.", d.path)
+		return api.Errorf(api.Failed, "%s is in use by another kelpie\nStop that one, or choose another directory with --dir.", d.path)
 	}
 	if _, err := os.Stat(d.join("catalog")); err == nil {
-		return fmt.Errorf("%s is the directory of a single node\nChoose another with --dir.", d.path)
+		return api.Errorf(api.Failed, "%s is the directory of a single node\nChoose another with --dir.", d.path)
 	}
 	if err := d.load(); err != nil {
 		return err
 	}
 	if nodes = cmp.Or(nodes, len(d.addresses), DefaultNodes); nodes < len(d.addresses) {
-		return fmt.Errorf("the cluster in %s has %d nodes, and cannot run with %d\nLeave out --nodes, or choose another directory with --dir.",
+		return api.Errorf(api.Failed, "the cluster in %s has %d nodes, and cannot run with %d\nLeave out --nodes, or choose another directory with --dir.",
 			d.path, len(d.addresses), nodes)
 	}
 	d.unlink()
@@ -90,9 +92,9 @@ func (d *directory) load() error {
 	}
 	switch {
 	case p.Version > planFormat:
-		return fmt.Errorf("%s has format %d and this build reads %d\nUpgrade kelpie.", d.join(planFile), p.Version, planFormat)
+		return api.Errorf(api.Failed, "%s has format %d and this build reads %d\nUpgrade kelpie.", d.join(planFile), p.Version, planFormat)
 	case err != nil:
-		return fmt.Errorf("cannot read %s: %w\nDelete it, and give --nodes the number of nodes that the cluster has.", d.join(planFile), err)
+		return api.Errorf(api.Failed, "cannot read %s: %v\nDelete it, and give --nodes the number of nodes that the cluster has.", d.join(planFile), err)
 	}
 	d.addresses = p.Addresses
 	return nil
@@ -120,7 +122,7 @@ func (d *directory) grow(nodes int) error {
 	}
 	draft := d.join(planFile + ".new")
 	if err := os.WriteFile(draft, text, 0o644); err != nil {
-		return fmt.Errorf("cannot write in the cluster's directory: %w\nChoose another with --dir.", err)
+		return api.Errorf(api.Failed, "cannot write in the cluster's directory: %v\nChoose another with --dir.", err)
 	}
 	return os.Rename(draft, d.join(planFile))
 }

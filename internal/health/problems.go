@@ -39,12 +39,14 @@ func (s Survey) noQuorum() []string {
 func (s Survey) blockedWrites() []string {
 	working, awaited := s.working(), map[string]bool{}
 	volumes := s.State.VolumesIn(func(id ids.Group, g *catalog.Group) bool {
-		missing := slices.DeleteFunc(slices.Clone(g.InSync), func(d ids.Disk) bool { return working[d] })
-		if len(missing) == 0 || len(g.InSync)-len(missing) >= s.State.Policies[id.Policy()].Minimum() {
+		// After a recovery a set may be below the minimum, and then needs them all.
+		if working.copies(g) >= min(len(g.InSync), s.State.Policies[id.Policy()].Minimum()) {
 			return false
 		}
-		for _, d := range missing {
-			awaited[s.State.DescribeDisk(d)] = true
+		for _, d := range g.InSync {
+			if !working[d] {
+				awaited[s.State.DescribeDisk(d)] = true
+			}
 		}
 		return true
 	})
@@ -56,8 +58,21 @@ func (s Survey) blockedWrites() []string {
 		catalog.NameVolumes(volumes), units.List(slices.Sorted(maps.Keys(awaited))))}
 }
 
-func (s Survey) working() map[ids.Disk]bool {
-	working := map[ids.Disk]bool{}
+// diskSet holds the disks that are in service.
+type diskSet map[ids.Disk]bool
+
+// copies counts those of them that are in sync in a group.
+func (set diskSet) copies(g *catalog.Group) (n int) {
+	for _, d := range g.InSync {
+		if set[d] {
+			n++
+		}
+	}
+	return n
+}
+
+func (s Survey) working() diskSet {
+	working := diskSet{}
 	for id := range s.State.Disks {
 		working[id] = s.fault(id) == ""
 	}
@@ -113,25 +128,19 @@ func (s Survey) missingCopies() (problems []string) {
 			if id.Policy() != policy {
 				return false
 			}
-			copies := 0
-			for _, d := range g.InSync {
-				if working[d] {
-					copies++
-				}
-			}
-			fewest = min(fewest, copies)
-			return copies < scheme.Width()
+			fewest = min(fewest, working.copies(g))
+			return working.copies(g) < scheme.Width()
 		})
 		if len(volumes) > 0 {
-			problems = append(problems, fmt.Sprintf("copies are missing from %s: as few as %d of %v are in sync and up\n%s",
-				catalog.NameVolumes(volumes), fewest, scheme, s.outlook(scheme, working)))
+			problems = append(problems, fmt.Sprintf("copies are missing from %s: some parts have %d of %v in sync and up\n%s",
+				catalog.NameVolumes(volumes), fewest, scheme, s.outlook(scheme, fewest, working)))
 		}
 	}
 	return problems
 }
 
 // outlook says how the missing copies of a scheme will come back.
-func (s Survey) outlook(scheme catalog.Scheme, working map[ids.Disk]bool) string {
+func (s Survey) outlook(scheme catalog.Scheme, fewest int, working diskSet) string {
 	zones, awaited := map[string]bool{}, false
 	for _, d := range s.State.Placeable(true) {
 		if working[d.ID] {
@@ -141,6 +150,8 @@ func (s Survey) outlook(scheme catalog.Scheme, working map[ids.Disk]bool) string
 		}
 	}
 	switch {
+	case fewest == 0:
+		return "Bring back what is down: without a good copy, nothing can be rebuilt."
 	case len(zones) < scheme.Width():
 		return fmt.Sprintf("Bring back what is down, or add nodes: %v need %d zones, and the working disks are in %d.",
 			scheme, scheme.Width(), len(zones))

@@ -80,6 +80,9 @@ func atHome(g *catalog.Group) bool {
 
 func (s Survey) pending(m api.Moving) []string {
 	pending := []string{}
+	if !s.Quorum {
+		return pending // What a stale catalog leaves to do means nothing.
+	}
 	if nodes := s.starting(); len(nodes) > 0 {
 		pending = append(pending, "these nodes have yet to catch up with the catalog and announce their disks: "+units.List(nodes))
 	}

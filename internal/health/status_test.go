@@ -40,7 +40,7 @@ func TestKilledNodeIsDownBeforeTheCatalogHears(t *testing.T) {
 	r := newRig(t, 3)
 	r.create("db", GiB, 3)
 	r.kill(3)
-	s := r.want(api.Degraded, "node n3 is down", `missing from volume "db": as few as 2 of 3 copies`)
+	s := r.want(api.Degraded, "node n3 is down", `missing from volume "db": some parts have 2 of 3 copies`)
 	if s.Nodes[2].State != api.Down || s.SizeBytes != 200*GiB {
 		t.Errorf("got %+v", s)
 	}
@@ -78,6 +78,8 @@ func TestNodeThatHasNotReadItsCatalogStillSaysWhatIsWrong(t *testing.T) {
 	r.kill(2)
 	r.kill(3)
 	r.want(api.Unavailable, "no answer comes from node 2, node 3\n")
+	r.report(1, func(r *Report) { r.Starting = true })
+	r.wantPending()
 }
 
 func TestOnlyAStaleCopyIsUnavailableAndNamesTheMissingDisks(t *testing.T) {
@@ -87,7 +89,7 @@ func TestOnlyAStaleCopyIsUnavailableAndNamesTheMissingDisks(t *testing.T) {
 	r.apply(catalog.Revive{Nodes: []ids.Node{3}, Disks: []ids.Disk{3}})
 	r.report(2, func(r *Report) { r.Disks = nil })
 	r.want(api.Unavailable, "parts of volume \"db\" cannot take writes: they wait for disk n2:/d\n",
-		"disk n2:/d is down: its node has not opened it", "as few as 1 of 3")
+		"disk n2:/d is down: its node has not opened it", "have 1 of 3")
 }
 
 func TestOnlyVolumesOnTheMissingDiskAreNamed(t *testing.T) {
@@ -96,7 +98,26 @@ func TestOnlyVolumesOnTheMissingDiskAreNamed(t *testing.T) {
 	r.create("large", 16*GiB, 1)
 	home := ids.Node(r.State.Group(small.Group(0)).Home[0])
 	r.kill(home%4 + 1)
-	r.want(api.Unavailable, `parts of volume "large" cannot`, "is down", "rebuilt elsewhere after 5m")
+	r.want(api.Unavailable, `parts of volume "large" cannot`, "is down", "nothing can be rebuilt")
+}
+
+func TestSpareZoneMeansARebuild(t *testing.T) {
+	r := newRig(t, 4)
+	r.create("db", GiB, 3)
+	r.kill(4)
+	r.eject(4)
+	r.want(api.Degraded, "n4 is down", "rebuilt elsewhere after 5m")
+	r.apply(catalog.Abandon{Disks: []ids.Disk{4}})
+	r.want(api.Degraded, "n4 is down", "being rebuilt")
+}
+
+func TestLoneSurvivorTakesWrites(t *testing.T) {
+	r := newRig(t, 3)
+	r.create("db", GiB, 3)
+	r.apply(catalog.Recover{Nodes: []ids.Node{2, 3}})
+	r.kill(2)
+	r.kill(3)
+	r.want(api.Degraded, "3 copies need 3 zones, and the working disks are in 1")
 }
 
 func TestFullAndFailedDisksAreDegraded(t *testing.T) {

@@ -19,7 +19,7 @@ func ParseDuration(text string) (time.Duration, error) {
 	if strings.HasPrefix(text, "-") {
 		return 0, fmt.Errorf("%q is not a duration: a duration cannot be negative", text)
 	}
-	malformed := fmt.Errorf("%q is not a duration\nWrite it like 30s, 5m, 1h30m or 7d.", text)
+	malformed := fmt.Errorf("%q is not a duration: write it like 30s, 5m, 1h30m or 7d", text)
 	match := durationPattern.FindStringSubmatch(text)
 	if match == nil || text == "" {
 		return 0, malformed

@@ -20,7 +20,7 @@ func ParseSize(text string) (int64, error) {
 	unsigned, negative := strings.CutPrefix(strings.ToUpper(strings.TrimSpace(text)), "-")
 	match := sizePattern.FindStringSubmatch(unsigned)
 	if match == nil {
-		return 0, fmt.Errorf("%q is not a size\nWrite it like 512M, 10G or 1.5T, or in bytes.", text)
+		return 0, fmt.Errorf("%q is not a size: write it like 512M, 10G or 1.5T, or in bytes", text)
 	}
 	if negative {
 		return 0, fmt.Errorf("%q is not a size: a size cannot be negative", text)
@@ -29,7 +29,7 @@ func ParseSize(text string) (int64, error) {
 	if unit := match[2]; unit != "" {
 		size.Mul(size, big.NewRat(1024<<(10*strings.Index(prefixes, unit)), 1))
 	} else if !size.IsInt() {
-		return 0, fmt.Errorf("%q is not a whole number of bytes\nAdd a unit, as in 1.5G.", text)
+		return 0, fmt.Errorf("%q is not a whole number of bytes: add a unit, as in 1.5G", text)
 	}
 	bytes := new(big.Int).Quo(size.Num(), size.Denom())
 	if !size.IsInt() {
