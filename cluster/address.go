@@ -1,8 +1,6 @@
 package cluster
 
 import (
-	"errors"
-	"fmt"
 	"net"
 	"net/netip"
 	"os"
@@ -10,6 +8,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/kelpie/kelpie/internal/api"
 )
 
 const defaultListen = ":7420"
@@ -27,7 +27,7 @@ func parseAddress(flag, text string) (address, error) {
 	host, portText, splitErr := net.SplitHostPort(text)
 	port, portErr := strconv.ParseUint(portText, 10, 16)
 	if splitErr != nil || portErr != nil || host != "" && !isHost(host) {
-		return address{}, fmt.Errorf("%q is not a valid address for %s\n"+
+		return address{}, api.Errorf(api.Invalid, "%q is not a valid address for %s\n"+
 			"Use HOST:PORT with a port up to 65535, and put an IPv6 host in brackets.", text, flag)
 	}
 	return address{host, uint16(port)}, nil
@@ -40,7 +40,7 @@ func parseAdvertised(text string) (address, error) {
 	}
 	a, err := parseAddress("--advertise", text)
 	if err == nil && a.unspecified() {
-		err = fmt.Errorf("other nodes cannot dial %q\nGive --advertise one address of this host.", text)
+		err = api.Errorf(api.Invalid, "other nodes cannot dial %q\nGive --advertise one address of this host.", text)
 	}
 	return a, err
 }
@@ -110,6 +110,6 @@ func chooseHost(candidates []hostAddress, last string) (string, error) {
 	for _, a := range candidates {
 		list = append(list, a.ip.String())
 	}
-	return "", errors.New("this host has several addresses: " + strings.Join(list, ", ") +
-		"\nSay with --advertise which one the other nodes should dial.")
+	return "", api.Errorf(api.Invalid, "this host has several addresses: %s\n"+
+		"Say with --advertise which one the other nodes should dial.", strings.Join(list, ", "))
 }

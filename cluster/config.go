@@ -2,13 +2,12 @@ package cluster
 
 import (
 	"cmp"
-	"errors"
-	"fmt"
 	"log/slog"
 	"os"
 	"path/filepath"
 	"slices"
 
+	"github.com/kelpie/kelpie/internal/api"
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/node"
 )
@@ -61,7 +60,7 @@ type Disk struct {
 // absolute returns c with absolute paths, which mean the same at every start.
 func (c Config) absolute() (Config, error) {
 	if c.Dir == "" {
-		return c, errors.New("the node has no directory\nName one with --dir.")
+		return c, api.Errorf(api.Invalid, "the node has no directory\nName one with --dir.")
 	}
 	c.Disks = slices.Clone(c.Disks)
 	paths := []*string{&c.Dir}
@@ -70,7 +69,7 @@ func (c Config) absolute() (Config, error) {
 	}
 	for i := range c.Disks {
 		if c.Disks[i].Path == "" {
-			return c, errors.New("a disk has no path\nUse --disk PATH or --disk PATH:SIZE.")
+			return c, api.Errorf(api.Invalid, "a disk has no path\nUse --disk PATH or --disk PATH:SIZE.")
 		}
 		paths = append(paths, &c.Disks[i].Path)
 	}
@@ -112,7 +111,7 @@ func (c Config) check(member bool) error {
 	seen := map[string]string{}
 	for _, d := range c.disks() {
 		if d.Size != 0 && d.Size < minDiskSize {
-			return fmt.Errorf("the disk at %s is given %d bytes, and needs at least %d MiB\nGive its size a unit, as in %s:100G.",
+			return api.Errorf(api.Invalid, "the disk at %s is given %d bytes, and needs at least %d MiB\nGive its size a unit, as in %s:100G.",
 				d.Path, d.Size, minDiskSize>>20, d.Path)
 		}
 		if err := checkDirectory("a disk", d.Path, !member); err != nil {
@@ -120,7 +119,7 @@ func (c Config) check(member bool) error {
 		}
 		target := resolve(d.Path)
 		if other, ok := seen[target]; ok {
-			return fmt.Errorf("%s and %s are the same disk\nGive each --disk once.", other, d.Path)
+			return api.Errorf(api.Invalid, "%s and %s are the same disk\nGive each --disk once.", other, d.Path)
 		}
 		seen[target] = d.Path
 	}

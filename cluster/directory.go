@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/kelpie/kelpie/internal/api"
 	"github.com/kelpie/kelpie/internal/disk"
 )
 
@@ -39,7 +40,7 @@ func (d *directory) lockIfPresent() error {
 	}
 	_ = f.Close()
 	if errors.Is(err, unix.EWOULDBLOCK) {
-		return fmt.Errorf("%s is in use by another kelpie daemon\nStop that one, or give this one its own --dir.", d.path)
+		return api.Errorf(api.Invalid, "%s is in use by another kelpie daemon\nStop that one, or give this one its own --dir.", d.path)
 	}
 	return fmt.Errorf("cannot lock %s: %w", d.path, err)
 }
@@ -128,7 +129,7 @@ func checkDirectory(what, path string, mustWrite bool) error {
 	info, err := os.Stat(existing)
 	switch {
 	case err == nil && info.Mode()&fs.ModeDevice != 0:
-		return fmt.Errorf("cannot use %s as %s: %s is a device, not a directory\n"+
+		return api.Errorf(api.Invalid, "cannot use %s as %s: %s is a device, not a directory\n"+
 			"Make an ext4 or XFS file system on it, mount that, and name the mount point.", path, what, existing)
 	case err == nil && !info.IsDir():
 		return fmt.Errorf("cannot use %s as %s: %s is a file, not a directory", path, what, existing)
@@ -138,11 +139,13 @@ func checkDirectory(what, path string, mustWrite bool) error {
 		return fmt.Errorf("cannot use %s as %s: %w", path, what, err)
 	}
 	if err := unix.Access(existing, unix.W_OK|unix.X_OK); err != nil {
-		return fmt.Errorf("cannot use %s as %s: %s is not writable: %w\nChoose another directory, or run as a user who may write there.",
+		return api.Errorf(api.Invalid, "cannot use %s as %s: %s is not writable: %v\n"+
+			"Choose another directory, or run as a user who may write there.",
 			path, what, existing, err)
 	}
 	if space, err := (disk.OS{}).Space(existing); err == nil && space.Size == 0 {
-		return fmt.Errorf("cannot use %s as %s: its file system stores no files\nChoose a directory on ext4 or XFS.", path, what)
+		return api.Errorf(api.Invalid, "cannot use %s as %s: its file system stores no files\n"+
+			"Choose a directory on ext4 or XFS.", path, what)
 	}
 	return nil
 }

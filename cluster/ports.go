@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/kelpie/kelpie/internal/api"
 	"github.com/kelpie/kelpie/internal/node"
 	"github.com/kelpie/kelpie/internal/wire"
 )
@@ -62,7 +63,7 @@ func advertisement(given string, bound address, last node.Labels) (address, erro
 	}
 	candidates, err := hostAddresses()
 	if err != nil {
-		return address{}, fmt.Errorf("cannot list this host's addresses: %w\nName one with --advertise.", err)
+		return address{}, api.Errorf(api.Invalid, "cannot list this host's addresses: %v\nName one with --advertise.", err)
 	}
 	lastHost, _, _ := net.SplitHostPort(last.Address)
 	host, err := chooseHost(candidates, lastHost)
@@ -78,7 +79,7 @@ func listenForClients(c Config) (net.Listener, error) {
 		return nil, listenError("--nbd", c.NBD, err)
 	}
 	if !resolved.IP.IsLoopback() && !c.NBDInsecure {
-		return nil, fmt.Errorf("%s is not a loopback address, and anyone who reached NBD there could read and write every volume\n"+
+		return nil, api.Errorf(api.Invalid, "%s is not a loopback address, so anyone could read and write every volume there\n"+
 			"Use 127.0.0.1, or add --nbd-insecure if the network is trusted.", c.NBD)
 	}
 	config := net.ListenConfig{

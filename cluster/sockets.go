@@ -3,7 +3,6 @@ package cluster
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io/fs"
 	"net"
 	"os"
@@ -13,6 +12,8 @@ import (
 	"strconv"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/kelpie/kelpie/internal/api"
 )
 
 const (
@@ -29,11 +30,11 @@ func nbdSocketPath(dir string) string { return filepath.Join(dir, "nbd.sock") }
 
 func checkSocketPath(path string) error {
 	if len(path) > maxSocketPath {
-		return fmt.Errorf("the socket path %s is too long: it has %d bytes, and the limit is %d\nUse a shorter --dir.",
+		return api.Errorf(api.Invalid, "the socket path %s is too long: it has %d bytes, and the limit is %d\nUse a shorter --dir.",
 			path, len(path), maxSocketPath)
 	}
 	if info, err := os.Lstat(path); err == nil && info.Mode()&fs.ModeSocket == 0 {
-		return fmt.Errorf("%s is in the way: it is not a socket\nMove it, or use another --dir.", path)
+		return api.Errorf(api.Invalid, "%s is in the way: it is not a socket\nMove it, or use another --dir.", path)
 	}
 	return nil
 }
@@ -82,11 +83,12 @@ func usableGroup(name string) (int, error) {
 	}
 	id, err := strconv.Atoi(number)
 	if err != nil || id < 0 {
-		return noGroup, fmt.Errorf("there is no group %q\nGive --socket-group the name or number of the group that QEMU runs in.", name)
+		return noGroup, api.Errorf(api.Invalid, "there is no group %q\n"+
+			"Give --socket-group the name or number of the group that QEMU runs in.", name)
 	}
 	own, _ := os.Getgroups() // If they are unknown, only the main one counts.
 	if os.Geteuid() != 0 && id != os.Getegid() && !slices.Contains(own, id) {
-		return noGroup, fmt.Errorf("cannot give the NBD socket to group %q\nRun as root, or as a member of that group.", name)
+		return noGroup, api.Errorf(api.Invalid, "cannot give the NBD socket to group %q\nRun as root, or as a member of that group.", name)
 	}
 	return id, nil
 }

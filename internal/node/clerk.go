@@ -70,7 +70,7 @@ func (c *clerk) found(ctx context.Context) error {
 		}
 	}
 	if cluster := c.catalog.State().Cluster; cluster != r.Identity.Cluster {
-		return fmt.Errorf("the catalog in %s is of cluster %v, but the node file is of cluster %v\n"+
+		return refuse("the catalog in %s is of cluster %v, but the node file is of cluster %v\n"+
 			"Put back the files that belong together.", c.config.Dir, cluster, r.Identity.Cluster)
 	}
 	return nil

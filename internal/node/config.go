@@ -3,6 +3,7 @@ package node
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"log/slog"
 	"net"
 	"path/filepath"
@@ -49,6 +50,11 @@ type Disk struct {
 
 // DefaultDisk returns the disk of a node that is given none.
 func DefaultDisk(dir string) Disk { return Disk{Path: filepath.Join(dir, "data")} }
+
+// refuse returns an error for the operator: the cause, and then what to do.
+func refuse(format string, args ...any) error {
+	return &catalog.Refusal{Cause: catalog.Invalid, Message: fmt.Sprintf(format, args...)}
+}
 
 func (c Config) withDefaults() Config {
 	c.Zone = cmp.Or(c.Zone, c.Name)

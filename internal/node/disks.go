@@ -56,7 +56,7 @@ func (d *disks) carryOut(p plan, r *record) error {
 	}
 	for _, b := range p.open {
 		if err := d.open(b); errors.Is(err, disk.ErrLocked) {
-			return fmt.Errorf("the disk at %s is %w\nStop the other daemon, or leave the disk out.", b.path(), disk.ErrLocked)
+			return refuse("the disk at %s is in use by another process\nStop the other daemon, or leave the disk out.", b.path())
 		} else if errors.Is(err, store.ErrNewerFormat) {
 			return err
 		} else if err != nil {

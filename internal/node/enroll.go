@@ -136,10 +136,6 @@ func isLoopback(address string) bool {
 	return host == "localhost" || ip.IsLoopback()
 }
 
-func refuse(format string, args ...any) error {
-	return &catalog.Refusal{Cause: catalog.Invalid, Message: fmt.Sprintf(format, args...)}
-}
-
 // enroll asks the token's nodes in turn to let this one in.
 func enroll(ctx context.Context, network wire.Network, token pki.Token, self catalog.Node) (verdict, error) {
 	request, err := json.Marshal(application{enrollVersion, token.Secret, self})
@@ -160,7 +156,7 @@ func enroll(ctx context.Context, network wire.Network, token pki.Token, self cat
 		}
 		failures = errors.Join(failures, err)
 	}
-	return verdict{}, fmt.Errorf("no node in the token could let this one in:\n%w\n"+
+	return verdict{}, refuse("no node in the token could let this one in:\n%v\n"+
 		"Check kelpie status on a member, and try again.", failures)
 }
 
@@ -168,7 +164,7 @@ func parseVerdict(reply []byte) (verdict, error) {
 	var v verdict
 	switch err := json.Unmarshal(reply, &v); {
 	case v.Version > enrollVersion:
-		return v, fmt.Errorf("the cluster's answer has format %d, and this release reads up to %d\nUpgrade this node.",
+		return v, refuse("the cluster's answer has format %d, and this release reads up to %d\nUpgrade this node.",
 			v.Version, enrollVersion)
 	case err != nil:
 		return v, fmt.Errorf("the cluster's answer is malformed: %w", err)

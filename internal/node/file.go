@@ -99,9 +99,9 @@ func readRecord(fsys disk.FS, dir string) (*record, error) {
 	_, err = fmt.Sscanf(string(header)+"\n", fileHeader, &version, &sum)
 	switch {
 	case version > fileVersion:
-		return nil, fmt.Errorf("%s has node format %d, and this release reads up to %d\nUpgrade Kelpie.", path, version, fileVersion)
+		return nil, refuse("%s has node format %d, and this release reads up to %d\nUpgrade Kelpie.", path, version, fileVersion)
 	case err != nil || version != fileVersion || sum != xxh3.Hash(body) || json.Unmarshal(body, &r) != nil:
-		return nil, fmt.Errorf("%s is damaged, or is not a node file\n"+
+		return nil, refuse("%s is damaged, or is not a node file\n"+
 			"If this was a node, run on another: kelpie node remove NAME --yes. Then empty %s and the disks, and join anew.", path, dir)
 	}
 	return &r, nil

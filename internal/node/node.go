@@ -114,7 +114,7 @@ func (n *Node) enter(ctx context.Context, begin func(context.Context) error, beg
 	case <-ctx.Done():
 		return context.Cause(ctx)
 	case <-time.After(readyWait):
-		return errors.New("the node was let in, but has not caught up with the cluster yet\n" +
+		return refuse("the node was let in, but has not caught up with the cluster yet\n" +
 			"It keeps trying. Check its log, and that the nodes can all reach each other.")
 	}
 }
@@ -132,7 +132,7 @@ func (n *Node) identify(ctx context.Context, begin func(context.Context) error, 
 	case r.hasIdentity() && !r.Synced && begun(r):
 		return nil
 	case r.hasIdentity():
-		return fmt.Errorf("node %q is %w\nSee kelpie status. A new node needs an empty --dir.", n.Name(), ErrMember)
+		return fmt.Errorf("node %q is %w\nA new node needs an empty --dir. See: kelpie status", n.Name(), ErrMember)
 	}
 	// Another node may have taken the disks since Start.
 	if _, err := survey(n.config, n.file.record()); err != nil {

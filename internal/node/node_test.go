@@ -107,9 +107,9 @@ func TestMemberRefusesInitAndJoin(t *testing.T) {
 		n1, other := w.machine("n1").found(), w.machine("other").found()
 		n2 := w.machine("n2").join(n1)
 		for _, m := range []*machine{n1, n2} {
-			for _, err := range []error{m.Init(w.bounded()), m.Join(w.bounded(), n1.token().String()), m.Join(w.bounded(), other.token().String())} {
-				wantError(t, err, "already a member")
-			}
+			wantError(t, m.Init(w.bounded()), "already a member")
+			wantError(t, m.Join(w.bounded(), n1.token().String()), "already a member")
+			wantError(t, m.Join(w.bounded(), other.token().String()), "already a member")
 		}
 	})
 }
@@ -166,6 +166,7 @@ func TestRemovedNodeIsCutOff(t *testing.T) {
 		check(t, n3.Parts().Endpoint.Ping(w.bounded(), 1))
 		check(t, n1.Parts().Steward.RemoveNode(w.bounded(), 3))
 		wantError(t, n3.failure(), "removed")
+		time.Sleep(time.Second) // Its old connection is closed without a word.
 		wantError(t, n3.Parts().Endpoint.Ping(w.bounded(), 1), "removed")
 		n3.stop()
 		wantError(t, n3.start().failure(), "removed")

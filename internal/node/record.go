@@ -1,7 +1,6 @@
 package node
 
 import (
-	"fmt"
 	"maps"
 	"slices"
 
@@ -72,10 +71,10 @@ func (r *record) learn(s *catalog.State) {
 func (r *record) checkStorage(dir string, empty bool) error {
 	switch {
 	case r.Synced && empty:
-		return fmt.Errorf("node %[1]q has lost its copy of the catalog in %[2]s, and with it the record of its votes\n"+
+		return refuse("node %[1]q has lost its copy of the catalog in %[2]s, and with it the record of its votes\n"+
 			"On another node run: kelpie node remove %[1]s --yes. Then empty %[2]s and the disks, and join anew.", r.Labels.Name, dir)
 	case !r.hasIdentity() && !empty:
-		return fmt.Errorf("%[1]s holds a catalog but has lost its node file\n"+
+		return refuse("%[1]s holds a catalog but has lost its node file\n"+
 			"Remove the node from its cluster with: kelpie node remove NAME --yes. Then empty %[1]s and the disks, and join anew.", dir)
 	}
 	return nil

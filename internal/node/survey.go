@@ -31,7 +31,7 @@ func survey(c Config, r *record) ([]bay, error) {
 		}
 		for _, other := range bays {
 			if other.path() == b.path() || b.err == nil && other.label == b.label {
-				return nil, fmt.Errorf("%s and %s are the same disk, or one is a copy of the other\n"+
+				return nil, refuse("%s and %s are the same disk, or one is a copy of the other\n"+
 					"Give --disk only the one that was last in use.", other.path(), b.path())
 			}
 		}
@@ -49,14 +49,14 @@ func (b bay) checkOwner(r *record) error {
 	case b.err != nil:
 		return fmt.Errorf("cannot use %s as a disk: %w", b.path(), b.err)
 	case !r.hasIdentity():
-		return fmt.Errorf("%[1]s is a disk of node %[2]d of cluster %[3]v, but this node's directory is new or was wiped\n"+
+		return refuse("%[1]s is a disk of node %[2]d of cluster %[3]v, but this node's directory is new or was wiped\n"+
 			"Check --dir, and that it is mounted. If it is lost, run on another node: kelpie node remove NAME --yes. "+
 			"Then empty %[1]s and join anew.", b.path(), b.label.Node, b.label.Cluster)
 	case b.label.Cluster != self.Cluster:
-		return fmt.Errorf("%s is a disk of another cluster (%v; this is %v)\n"+
+		return refuse("%s is a disk of another cluster (%v; this is %v)\n"+
 			"Leave it out, or empty it if its data is not needed.", b.path(), b.label.Cluster, self.Cluster)
 	case b.label.Node != self.Node:
-		return fmt.Errorf("%s is a disk of another node (node %d; this is node %d)\n"+
+		return refuse("%s is a disk of another node (node %d; this is node %d)\n"+
 			"Put it back in that node. To use it here, take it out with kelpie disk remove, and empty it.",
 			b.path(), b.label.Node, self.Node)
 	}

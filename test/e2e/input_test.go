@@ -83,6 +83,29 @@ func TestServeRefusesBadInputAndChangesNothing(t *testing.T) {
 	}
 }
 
+// unprivileged returns a command line that runs as nobody if the test is root.
+func unprivileged(argv ...string) []string {
+	if os.Geteuid() != 0 {
+		return argv
+	}
+	return append([]string{"setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"}, argv...)
+}
+
+func TestServeRefusesWhatItCannotWrite(t *testing.T) {
+	t.Parallel()
+	open, closed := rig.Dir(t), rig.Dir(t)
+	rig.Check(t, errors.Join(os.Chmod(open, 0o777), os.Chmod(closed, 0o555)))
+	before := listing(t, open, closed)
+	for _, homes := range [][2]string{{open, closed}, {closed, open}} {
+		n := rig.NewNode(t, "n1")
+		n.Dir, n.Disks = filepath.Join(homes[0], "node"), []string{filepath.Join(homes[1], "disk")}
+		rig.Try(t, unprivileged(n.Command()...)...).Want(t, 1, closed+" is not writable")
+	}
+	if after := listing(t, open, closed); after != before {
+		t.Fatalf("the refused starts left:\n%s", after)
+	}
+}
+
 func TestCommandsRefuseBadInputAndChangeNothing(t *testing.T) {
 	t.Parallel()
 	n := rig.NewNode(t, "n1")
