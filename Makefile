@@ -39,3 +39,5 @@ fuzz:
 
 clean:
 	rm -rf bin build
+
+include mk/*.mk

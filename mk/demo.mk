@@ -1,0 +1,16 @@
+.PHONY: demo test-debian
+
+# Boots a guest from a cluster of three nodes, and cleans up.
+demo:
+	@scripts/demo
+
+# Kills a Debian guest and all its nodes as it writes. The image needs root.
+test-debian:
+	scripts/deps demo debian
+	go test ./test/guest -count=1 -timeout 60m -v -run Debian -debian
+
+# The demo and the tests ask for these when they need them.
+build/guest.raw: $(wildcard scripts/guest/*)
+build/guest.raw build/debian.raw: build/%.raw: scripts/%-image scripts/image.sh
+	mkdir -p build
+	$< $@
