@@ -12,7 +12,7 @@ import (
 // worth at the busiest. A retry later still is stopped by its own conditions.
 const remembered = 8192
 
-// Catalog is one node's copy of the catalog. Apply, Snapshot and Restore are
+// Catalog is one node's copy of the catalog. Apply, Dump and Restore are
 // called by the consensus log, one at a time; the rest by anyone.
 type Catalog struct {
 	state   atomic.Pointer[State]

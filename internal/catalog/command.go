@@ -8,7 +8,7 @@ import (
 	"github.com/kelpie/kelpie/internal/ids"
 )
 
-// formatVersion covers commands and snapshots.
+// formatVersion covers commands and dumps.
 const formatVersion = 1
 
 // Command is one change to the catalog. It applies whole or not at all.
@@ -25,29 +25,39 @@ type Term uint64
 
 // commands gives each command its stored name.
 var commands = map[string]Command{
-	"init":          Init{},
-	"set":           Set{},
-	"add-token":     AddToken{},
-	"add-node":      AddNode{},
-	"announce":      Announce{},
-	"set-mode":      SetMode{},
-	"remove-node":   RemoveNode{},
-	"remove-disk":   RemoveDisk{},
-	"recover":       Recover{},
-	"eject":         Eject{},
-	"revive":        Revive{},
-	"abandon":       Abandon{},
-	"place":         Place{},
-	"join":          Join{},
-	"leave":         Leave{},
-	"promote":       Promote{},
-	"create-volume": CreateVolume{},
-	"rename-volume": RenameVolume{},
-	"resize-volume": ResizeVolume{},
-	"delete-volume": DeleteVolume{},
-	"claim":         Claim{},
-	"release":       Release{},
-	"settle":        Settle{},
+	"init":            Init{},
+	"set":             Set{},
+	"add-token":       AddToken{},
+	"add-node":        AddNode{},
+	"announce":        Announce{},
+	"set-mode":        SetMode{},
+	"remove-node":     RemoveNode{},
+	"remove-disk":     RemoveDisk{},
+	"recover":         Recover{},
+	"eject":           Eject{},
+	"revive":          Revive{},
+	"abandon":         Abandon{},
+	"place":           Place{},
+	"join":            Join{},
+	"leave":           Leave{},
+	"promote":         Promote{},
+	"create-volume":   CreateVolume{},
+	"rename-volume":   RenameVolume{},
+	"resize-volume":   ResizeVolume{},
+	"delete-volume":   DeleteVolume{},
+	"freeze":          Freeze{},
+	"resume":          Resume{},
+	"delete-snapshot": DeleteSnapshot{},
+	"rollback":        Rollback{},
+	"clone":           Clone{},
+	"flatten":         Flatten{},
+	"begin-import":    BeginImport{},
+	"begin-restore":   BeginRestore{},
+	"finish-load":     FinishLoad{},
+	"abort-load":      AbortLoad{},
+	"claim":           Claim{},
+	"release":         Release{},
+	"settle":          Settle{},
 }
 
 type envelope struct {

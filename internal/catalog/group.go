@@ -65,7 +65,7 @@ func (s *State) editGroups(edit func(ids.Group, Group) Group) {
 			if !g.sameMembers(was) {
 				g.Epoch = s.Epoch
 			}
-			if g.Epoch != was.Epoch || !slices.Equal(g.Home, was.Home) {
+			if !g.sameMembers(was) || g.Epoch != was.Epoch || !slices.Equal(g.Home, was.Home) {
 				changed := g
 				p.Groups[n] = &changed
 			}

@@ -6,6 +6,8 @@ import "regexp"
 const (
 	MaxVolumeSize = 256 << 40
 	MaxVolumes    = 100_000
+	MaxSnapshots  = 10_000 // Of one volume.
+	MaxCloneDepth = 64
 	MaxNodes      = 1000
 	MaxCopies     = 5
 	maxNameLength = 128
@@ -20,7 +22,7 @@ const SectorSize = 512
 
 var namePattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]*$`)
 
-// CheckName refuses a name that a volume, node or zone may not have. what is
+// CheckName refuses a name that a volume, snapshot, node or zone may not have. what is
 // one of those words.
 func CheckName(what, name string) error {
 	if len(name) > maxNameLength {

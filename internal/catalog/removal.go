@@ -155,7 +155,7 @@ func (s *State) VolumesIn(match func(ids.Group, *Group) bool) []*Volume {
 		}
 	}
 	var volumes []*Volume
-	for v := range s.Volumes() {
+	for v := range s.AllVolumes() {
 		// The first GroupsPerPolicy objects already visit every group.
 		for i := ids.Index(0); policies[v.Policy] && i < min(v.Objects(), ids.GroupsPerPolicy); i++ {
 			if matched[v.Group(i)] {
@@ -172,7 +172,11 @@ func NameVolumes(volumes []*Volume) string {
 	const most = 10
 	var names []string
 	for _, v := range volumes[:min(most, len(volumes))] {
-		names = append(names, fmt.Sprintf("%q", v.Name))
+		name := fmt.Sprintf("%q", v.Name)
+		if v.Deleted {
+			name += " (deleted, but its clones need it)"
+		}
+		names = append(names, name)
 	}
 	switch list := strings.Join(names, ", "); {
 	case len(volumes) == 1:

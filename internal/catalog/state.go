@@ -34,7 +34,7 @@ type State struct {
 
 	volumes    *btree.Map[ids.Volume, *Volume]
 	names      *btree.Map[string, ids.Volume]
-	unsettled  *btree.Map[ids.Volume, *Volume]
+	busy       *btree.Map[ids.Volume, *Volume]
 	superseded chan struct{}
 }
 
@@ -42,7 +42,7 @@ func emptyState() *State {
 	return &State{
 		volumes:    new(btree.Map[ids.Volume, *Volume]),
 		names:      new(btree.Map[string, ids.Volume]),
-		unsettled:  new(btree.Map[ids.Volume, *Volume]),
+		busy:       new(btree.Map[ids.Volume, *Volume]),
 		superseded: make(chan struct{}),
 	}
 }
@@ -52,7 +52,7 @@ func emptyState() *State {
 func (s *State) next() *State {
 	n := *s
 	n.Epoch++
-	n.volumes, n.names, n.unsettled = s.volumes.Copy(), s.names.Copy(), s.unsettled.Copy()
+	n.volumes, n.names, n.busy = s.volumes.Copy(), s.names.Copy(), s.busy.Copy()
 	n.superseded = make(chan struct{})
 	return &n
 }
@@ -75,18 +75,33 @@ func (s *State) VolumeNamed(name string) (*Volume, error) {
 	return s.Volume(id), nil
 }
 
-// Volumes yields every volume, by name.
+// Volumes yields the volumes that users see, by name.
 func (s *State) Volumes() iter.Seq[*Volume] {
 	return func(yield func(*Volume) bool) {
 		s.names.Scan(func(_ string, id ids.Volume) bool { return yield(s.Volume(id)) })
 	}
 }
 
+// AllVolumes also yields those that have no name: the ones being imported, and the
+// deleted ones that clones depend on.
+func (s *State) AllVolumes() iter.Seq[*Volume] {
+	return scan(s.volumes, func(*Volume) bool { return true })
+}
+
 // Unsettled yields the volumes that have a writer, or had one that did not
 // close cleanly.
 func (s *State) Unsettled() iter.Seq[*Volume] {
+	return scan(s.busy, func(v *Volume) bool { return v.Settled < v.Generation })
+}
+
+// Loading yields the volumes that are being imported or restored.
+func (s *State) Loading() iter.Seq[*Volume] {
+	return scan(s.busy, func(v *Volume) bool { return v.Load != nil })
+}
+
+func scan(volumes *btree.Map[ids.Volume, *Volume], match func(*Volume) bool) iter.Seq[*Volume] {
 	return func(yield func(*Volume) bool) {
-		s.unsettled.Scan(func(_ ids.Volume, v *Volume) bool { return yield(v) })
+		volumes.Scan(func(_ ids.Volume, v *Volume) bool { return !match(v) || yield(v) })
 	}
 }
 

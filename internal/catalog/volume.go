@@ -13,11 +13,21 @@ import (
 type Volume struct {
 	ID      ids.Volume
 	Name    string
-	Size    int64
 	Created time.Time
 	Policy  ids.Policy
-	// Layer is the top layer, which takes the writes.
-	Layer ids.Layer
+	View
+
+	// Snapshots are in the order that they were taken.
+	Snapshots []*Snapshot `json:",omitempty"`
+	Turn      Turn        `json:",omitempty"`
+	// Layered is set once anything has lain under the top layer. A trim must
+	// then store zeros, where it could otherwise leave blocks absent.
+	Layered bool `json:",omitempty"`
+	// Pruned is when a view of the volume last ceased to exist.
+	Pruned ids.Epoch `json:",omitempty"`
+	// Deleted is set on a volume that is kept only for the clones of its snapshots.
+	Deleted bool  `json:",omitempty"`
+	Load    *Load `json:",omitempty"`
 
 	// Generation is the only one whose writes the disks accept.
 	Generation ids.Generation `json:",omitempty"`
@@ -34,11 +44,6 @@ type Volume struct {
 	Displaced []ClientID `json:",omitempty"`
 }
 
-// Objects returns how many objects the volume spans.
-func (v *Volume) Objects() ids.Index {
-	return ids.Index((v.Size + ids.ObjectSize - 1) / ids.ObjectSize)
-}
-
 // Group returns the group of one of the volume's objects.
 func (v *Volume) Group(i ids.Index) ids.Group { return ids.GroupOf(v.Policy, v.ID, i) }
 
@@ -50,13 +55,30 @@ func (s *State) volume(id ids.Volume) (Volume, error) {
 	return *v, nil
 }
 
+// liveVolume returns a volume that users may change.
+func (s *State) liveVolume(id ids.Volume) (Volume, error) {
+	v, err := s.volume(id)
+	if err == nil && v.Deleted {
+		err = refuse(NotFound, "the volume was deleted")
+	}
+	if err == nil {
+		err = v.CheckLoaded()
+	}
+	return v, err
+}
+
+// named reports whether the volume can be found by its name.
+func (v *Volume) named() bool { return !v.Deleted && (v.Load == nil || v.Load.Base != 0) }
+
 func (s *State) putVolume(v Volume) {
 	s.volumes.Set(v.ID, &v)
-	s.names.Set(v.Name, v.ID)
-	if v.Settled < v.Generation {
-		s.unsettled.Set(v.ID, &v)
+	if v.named() {
+		s.names.Set(v.Name, v.ID)
+	}
+	if v.Settled < v.Generation || v.Load != nil {
+		s.busy.Set(v.ID, &v)
 	} else {
-		s.unsettled.Delete(v.ID)
+		s.busy.Delete(v.ID)
 	}
 }
 
@@ -114,21 +136,28 @@ func (c CreateVolume) check(s *State) error {
 	return nil
 }
 
-func (c CreateVolume) apply(s *State) (err error) {
+func (c CreateVolume) apply(s *State) error {
+	v, err := s.newVolume(c)
+	if err == nil {
+		s.putVolume(v)
+	}
+	return err
+}
+
+// newVolume returns a volume for the caller to store.
+func (s *State) newVolume(c CreateVolume) (v Volume, err error) {
 	if err := c.check(s); err != nil {
-		return err
+		return v, err
 	}
 	p := s.Policies[c.Scheme.ID()]
 	if p == nil {
 		if p, err = s.newPolicy(c.Scheme, c.Homes); err != nil {
-			return err
+			return v, err
 		}
 	}
 	s.countVolume(*p, +1)
 	s.LastVolume++
-	s.LastLayer++
-	s.putVolume(Volume{ID: s.LastVolume, Name: c.Name, Size: c.Size, Created: c.Created, Policy: p.ID(), Layer: s.LastLayer})
-	return nil
+	return Volume{ID: s.LastVolume, Name: c.Name, Created: c.Created, Policy: p.ID(), View: View{Size: c.Size, Chain: s.branch(nil)}}, nil
 }
 
 func (s *State) countVolume(p Policy, change int) {
@@ -146,7 +175,7 @@ type RenameVolume struct {
 }
 
 func (c RenameVolume) apply(s *State) error {
-	v, err := s.volume(c.Volume)
+	v, err := s.liveVolume(c.Volume)
 	if err != nil {
 		return err
 	}
@@ -170,7 +199,7 @@ type ResizeVolume struct {
 }
 
 func (c ResizeVolume) apply(s *State) error {
-	v, err := s.volume(c.Volume)
+	v, err := s.liveVolume(c.Volume)
 	if err != nil {
 		return err
 	}
@@ -182,20 +211,32 @@ func (c ResizeVolume) apply(s *State) error {
 	return CheckSize(c.Size)
 }
 
-// DeleteVolume deletes a volume. Each disk then drops its objects.
+// DeleteVolume deletes a volume and its snapshots. Each disk then drops what no
+// clone needs.
 type DeleteVolume struct{ Volume ids.Volume }
 
 func (c DeleteVolume) apply(s *State) error {
-	v, err := s.volume(c.Volume)
+	v, err := s.liveVolume(c.Volume)
 	if err != nil {
 		return err
 	}
 	if err := s.CheckUnclaimed(&v); err != nil {
 		return err
 	}
-	s.volumes.Delete(v.ID)
 	s.names.Delete(v.Name)
-	s.unsettled.Delete(v.ID)
-	s.countVolume(*s.Policies[v.Policy], -1)
+	released, snapshots := []Ref{v.Origin}, v.Snapshots
+	v.Deleted, v.Origin, v.Snapshots, v.Pruned = true, Ref{}, nil, s.Epoch
+	for _, snap := range snapshots {
+		if kept := *snap; kept.Holders > 0 {
+			kept.Deleted = true
+			v.Snapshots = append(v.Snapshots, &kept)
+		} else {
+			released = append(released, snap.Origin)
+		}
+	}
+	s.putOrDrop(v)
+	for _, origin := range released {
+		s.hold(origin, -1)
+	}
 	return nil
 }

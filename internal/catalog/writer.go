@@ -17,6 +17,9 @@ type Client struct {
 	// Shared is set when other clients may have the same ID, as all those at
 	// one TCP address do. Such an ID is never barred for good.
 	Shared bool `json:",omitempty"`
+	// Errand is set on one that changes nothing which a reader could see, and
+	// so displaces nobody.
+	Errand bool `json:",omitempty"`
 }
 
 // ClaimID lets a gateway recognise its own claim in the catalog.
@@ -41,6 +44,12 @@ func (s *State) CheckUnclaimed(v *Volume) error {
 // CheckClaim refuses a claim that w may not make now: with Conflict while
 // another writer holds the volume, and with Invalid if w was displaced.
 func (s *State) CheckClaim(v *Volume, w Writer) error {
+	if v.Deleted {
+		return refuse(NotFound, "the volume was deleted")
+	}
+	if v.Load != nil && v.Load.Client != w.Client.ID {
+		return v.CheckLoaded()
+	}
 	if slices.Contains(v.Displaced, w.Client.ID) {
 		return refuse(Invalid, "volume %q was taken from this client", v.Name)
 	}
@@ -71,11 +80,14 @@ func (c Claim) apply(s *State) error {
 	if err := s.CheckClaim(&v, c.Writer); err != nil {
 		return err
 	}
-	if v.Lapsed != c.Writer.Client.ID {
-		v = v.displacing()
+	if !c.Writer.Client.Errand {
+		if v.Lapsed != c.Writer.Client.ID {
+			v = v.displacing()
+		}
+		v.Lapsed, v.Heir = "", c.Writer.Claim
 	}
 	v.Generation++
-	v.Writer, v.Lapsed, v.Heir = &c.Writer, "", c.Writer.Claim
+	v.Writer = &c.Writer
 	s.putVolume(v)
 	return nil
 }
@@ -108,9 +120,10 @@ func (c Release) apply(s *State) error {
 		s.putVolume(v)
 		return nil
 	}
+	lapsed := v.Lapsed
 	switch v = v.fenced(); c.Ending {
 	case Left:
-		v.Lapsed = ""
+		v.Lapsed = lapsed
 	case Revoked:
 		v = v.displacing()
 	}

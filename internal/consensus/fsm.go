@@ -50,7 +50,7 @@ func (f *fsm) Apply(entry *raft.Log) any {
 // Snapshot refuses after a failure, as it would pass for the entries skipped.
 func (f *fsm) Snapshot() (raft.FSMSnapshot, error) {
 	f.grown = 0
-	return snapshot{f.catalog.Snapshot(), &f.size}, f.err
+	return snapshot{f.catalog.Dump(), &f.size}, f.err
 }
 
 func (f *fsm) Restore(r io.ReadCloser) error {
@@ -71,7 +71,7 @@ func (f *fsm) settle(err error) error {
 }
 
 type snapshot struct {
-	catalog.Snapshot
+	catalog.Dump
 	size *atomic.Int64
 }
 

@@ -55,7 +55,7 @@ func (w *Writer) commit(index ids.Index, o *object, batch []*request) error {
 			q.Base = baseOf(agreed)
 			s.known.Add(known, q.Base)
 		}
-		q.Layer = v.volume.Layer
+		q.Layer = v.volume.Top()
 		q.Extents, err = w.prepare(v, q.Base, batch)
 		return err
 	})

@@ -60,7 +60,7 @@ type puller struct {
 
 // top fetches the top layer, and applies it if nothing else differs.
 func (p *puller) top(ctx context.Context, want *ids.Version) error {
-	d, key, layer := p.disk, p.view.key, p.view.volume.Layer
+	d, key, layer := p.disk, p.view.key, p.view.volume.Top()
 	have := d.store.Stat(key)
 	f, err := p.fetch(ctx, layer)
 	defer f.body.Release()
@@ -93,7 +93,7 @@ func (p *puller) frozen(ctx context.Context) error {
 	}
 	have := d.store.Stat(p.view.key)
 	for _, layer := range differingLayers(have, theirs.Info) {
-		if layer >= p.view.volume.Layer {
+		if layer >= p.view.volume.Top() {
 			continue
 		}
 		f, err := p.fetch(ctx, layer)

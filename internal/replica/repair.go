@@ -101,7 +101,7 @@ func (d *Disk) mendFrom(ctx context.Context, v view, source ids.Disk, layer ids.
 		return err
 	}
 	// Nothing changes a frozen layer, so any copy of it is the right one.
-	same := f.Version == have.Version || layer < v.volume.Layer
+	same := f.Version == have.Version || layer < v.volume.Top()
 	good := goodBlocks(v.key, f.Extents, bad, sums, same)
 	if len(good) > 0 {
 		if _, err := d.apply(store.Change{Key: v.key, Version: have.Version, Layer: layer, Extents: good}); err != nil {
