@@ -84,7 +84,8 @@ func (l *line) takeFlag(word string, rest []string) ([]string, error) {
 }
 
 // check holds the arguments to the command's ArgsUsage, such as "NAME SIZE".
-// Those in brackets, as in "[KEY VALUE]", are given together or not at all.
+// Those in brackets, as in "[KEY VALUE]", are given together or not at all, and
+// one that ends in "..." may be repeated.
 func (l *line) check() error {
 	if choices := l.command.Subcommands; len(choices) > 0 {
 		var names []string
@@ -93,13 +94,13 @@ func (l *line) check() error {
 		}
 		return l.mistake("a command is missing: one of %s", strings.Join(names, ", "))
 	}
-	required, optional, _ := strings.Cut(strings.TrimSuffix(l.command.ArgsUsage, "]"), "[")
-	all := strings.Fields(required + optional)
+	required, optional, _ := strings.Cut(" "+l.command.ArgsUsage, " [")
+	all := strings.Fields(required + " " + strings.TrimSuffix(optional, "]"))
 	switch given := len(l.operands); {
-	case given > len(all):
+	case given > len(all) && !strings.HasSuffix(required, "..."):
 		return l.mistake("the argument %q is one too many", l.operands[len(all)])
 	case given < len(all) && given != len(strings.Fields(required)):
-		return l.mistake("the argument %s is missing", all[given])
+		return l.mistake("the argument %s is missing", strings.TrimSuffix(all[given], "..."))
 	}
 	return nil
 }
