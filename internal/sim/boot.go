@@ -1,0 +1,135 @@
+package sim
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"sync/atomic"
+
+	"github.com/kelpie/kelpie/internal/disk"
+	"github.com/kelpie/kelpie/internal/disk/fakedisk"
+	"github.com/kelpie/kelpie/internal/node"
+)
+
+// ErrDown is what a client gets when its gateway is not running, or ends.
+var ErrDown = errors.New("the node is down")
+
+// ending is how a daemon ends.
+type ending string
+
+const (
+	stopped    ending = "is stopped"
+	killed     ending = "is killed"
+	poweredOff ending = "loses power"
+)
+
+// boot is one run of a node's daemon. Its goroutines outlive a crash by a moment,
+// in which they can reach neither the network nor the disks.
+type boot struct {
+	node    *Node
+	devices []*fakedisk.Disk
+	daemon  atomic.Pointer[node.Node]
+	failure atomic.Pointer[error]
+	severed atomic.Bool
+	fuse    atomic.Int64 // Counts down the writes and syncs until the power goes.
+
+	ctx    context.Context // Ends when the daemon does.
+	cancel context.CancelFunc
+	ending sync.Once
+	cut    sync.Once
+	gone   chan struct{} // Closed once its goroutines have ended too.
+}
+
+func newBoot(n *Node) *boot {
+	b := &boot{node: n, devices: append([]*fakedisk.Disk{n.System}, n.Disks...), gone: make(chan struct{})}
+	b.ctx, b.cancel = context.WithCancel(context.Background())
+	return b
+}
+
+func (b *boot) alive() bool { return b.ctx.Err() == nil && !b.severed.Load() }
+
+func (b *boot) start() (err error) {
+	config, host := b.node.Config, b.node.cluster.Net.Host(b.node.Name)
+	mounts := map[string]disk.FS{}
+	for i, d := range config.Disks {
+		mounts[d.Path] = b.mount(b.node.Disks[i])
+	}
+	config.FS, config.Network = b.mount(b.node.System), host
+	config.DiskFS = func(path string) disk.FS { return mounts[path] }
+	var daemon *node.Node
+	if config.Listener, err = host.Listen(config.Address); err == nil {
+		daemon, err = node.Start(config)
+	}
+	if err != nil {
+		b.fail(err)
+		close(b.gone)
+		return err
+	}
+	b.daemon.Store(daemon)
+	go b.supervise(daemon)
+	return nil
+}
+
+func (b *boot) supervise(daemon *node.Node) {
+	defer close(b.gone)
+	select {
+	case err := <-daemon.Failed():
+		b.fail(err)
+	case <-b.ctx.Done():
+	}
+	_ = daemon.Close() // It fails after a crash, or with a broken disk.
+	b.sever(killed)
+}
+
+func (b *boot) fail(err error) {
+	if b.alive() {
+		b.failure.Store(&err)
+		b.node.cluster.Tracef("%s gives up: %v", b.node.Name, err)
+		b.end(killed)
+	}
+}
+
+func (b *boot) end(how ending) {
+	b.ending.Do(func() {
+		b.node.cluster.Tracef("%s %s", b.node.Name, how)
+		if how != stopped {
+			b.sever(how)
+		}
+		b.cancel()
+	})
+}
+
+// sever cuts the network first, so that no peer hears of the errors that follow.
+func (b *boot) sever(how ending) {
+	b.cut.Do(func() {
+		b.severed.Store(true)
+		if how == poweredOff {
+			b.cutPower()
+			return
+		}
+		b.node.cluster.Net.Crash(b.node.Name, false)
+		for _, d := range b.devices {
+			d.Kill()
+		}
+	})
+}
+
+func (b *boot) cutPower() {
+	b.node.cluster.Net.Crash(b.node.Name, true)
+	for _, d := range b.devices {
+		d.PowerOff()
+	}
+}
+
+// serve runs a client's call. An answer that comes after the daemon's end is lost.
+func (b *boot) serve(ctx context.Context, call func(context.Context) error) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(b.ctx, cancel)()
+	if b.alive() {
+		if err := call(ctx); b.alive() {
+			return err
+		}
+	}
+	return ErrDown
+}

@@ -1,0 +1,37 @@
+package sim
+
+import "github.com/kelpie/kelpie/internal/node"
+
+// Option changes the cluster that Run makes.
+type Option func(*options)
+
+type options struct {
+	seed      uint64
+	disks     []int
+	diskSize  int64
+	zones     []string
+	configure func(*node.Config)
+}
+
+func newOptions(with []Option) options {
+	o := options{seed: 1, disks: []int{1}, diskSize: GiB, configure: func(*node.Config) {}}
+	for _, option := range with {
+		option(&o)
+	}
+	return o
+}
+
+// Seed decides the network's latencies, and what a loss of power keeps.
+func Seed(seed uint64) Option { return func(o *options) { o.seed = seed } }
+
+// Disks gives the nodes, in turn, that many disks. The default is one each.
+func Disks(counts ...int) Option { return func(o *options) { o.disks = counts } }
+
+// DiskSize sets the size of every disk. The default is 1 GiB.
+func DiskSize(bytes int64) Option { return func(o *options) { o.diskSize = bytes } }
+
+// Zones puts the nodes, in turn, in these zones. By default each is its own.
+func Zones(names ...string) Option { return func(o *options) { o.zones = names } }
+
+// Configure changes each node's configuration before its first start.
+func Configure(change func(*node.Config)) Option { return func(o *options) { o.configure = change } }
