@@ -34,12 +34,18 @@ type Result struct {
 func Need(t testing.TB, tools ...string) {
 	t.Helper()
 	for _, tool := range tools {
-		if _, err := exec.LookPath(tool); err != nil && os.Getenv("CI") == "true" {
-			t.Fatal(err)
-		} else if err != nil {
-			t.Skipf("%v; run scripts/deps test", err)
+		if _, err := exec.LookPath(tool); err != nil {
+			lack(t, err.Error()+"; run scripts/deps test")
 		}
 	}
+}
+
+func lack(t testing.TB, why string) {
+	t.Helper()
+	if os.Getenv("CI") == "true" {
+		t.Fatal(why)
+	}
+	t.Skip(why)
 }
 
 // Start starts a program. It is killed when the test or its process ends, and
