@@ -49,6 +49,38 @@ func (m *Member) Reform(ctx context.Context, giveUp func(*catalog.State) catalog
 	return err
 }
 
+// Logged returns the catalog as it would be if this node's whole log were
+// committed. Without a leader, a node that has restarted knows no more than its
+// last snapshot, so this is for naming things to the operator.
+func (m *Member) Logged() (*catalog.State, error) {
+	s, c := m.config.Storage, catalog.New()
+	last, err := s.log.LastIndex()
+	if err != nil {
+		return nil, err
+	}
+	index, err := s.restore(c)
+	for index++; err == nil && index <= last; index++ {
+		var entry raft.Log
+		if err = s.log.GetLog(index, &entry); err == nil && entry.Type == raft.LogCommand {
+			_, err = c.Apply(catalog.Term(entry.Term), entry.Data)
+		}
+	}
+	return c.State(), err
+}
+
+// restore loads the snapshot, if there is one, and returns where it ends.
+func (s *Storage) restore(c *catalog.Catalog) (index uint64, _ error) {
+	all, err := s.snapshots.List()
+	if err != nil || len(all) == 0 {
+		return 0, err
+	}
+	meta, r, err := s.snapshots.Open(all[0].ID)
+	if err != nil {
+		return 0, err
+	}
+	return meta.Index, errors.Join(c.Restore(r), r.Close())
+}
+
 // rewrite replaces the log and the snapshot of a stopped node.
 func rewrite(c Config, t raft.Transport, term uint64, giveUp func(*catalog.State) catalog.Recover) error {
 	s := c.Storage

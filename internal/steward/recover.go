@@ -100,7 +100,11 @@ func stranded(s *catalog.State, lost []catalog.Disk) bool {
 
 // reform goes on from this node's log, if no survivor has a better one.
 func reform(ctx context.Context, c Config) (r Recovery, err error) {
-	m, state := c.Consensus, c.Catalog.State()
+	m := c.Consensus
+	state, err := m.Logged()
+	if err != nil {
+		return r, refusal("this node cannot read its own copy of the catalog: %v\nRun the command on another node.", err)
+	}
 	known := slices.Concat(m.Members(), slices.Collect(maps.Keys(state.Nodes)), []ids.Node{c.Self})
 	survivors := lastCall(ctx, known, func(nodes []ids.Node) map[ids.Node]consensus.Standing { return poll(ctx, m, nodes) })
 	if ctx.Err() != nil {

@@ -1,0 +1,40 @@
+package consensus
+
+import (
+	"context"
+	"encoding/json"
+
+	"github.com/hashicorp/raft"
+)
+
+// ProposeEntry sends the leader an entry as it is.
+func (m *Member) ProposeEntry(ctx context.Context, entry string) error {
+	_, err := Ask[json.RawMessage, struct{}](ctx, m, opPropose, json.RawMessage(entry))
+	return err
+}
+
+// CommitEntry puts an entry in the log unchecked, as a later release might.
+func (o *Office) CommitEntry(ctx context.Context, entry string) error {
+	return o.run(ctx, func() error { return o.commit(ctx, []byte(entry)) })
+}
+
+// FirstIndex returns where the log begins.
+func (s *Storage) FirstIndex() (uint64, error) { return s.log.FirstIndex() }
+
+// SetFormat relabels the storage.
+func (s *Storage) SetFormat(format uint64) error {
+	return s.stable.SetUint64([]byte(formatKey), format)
+}
+
+// Gate makes each append to the log call wait first.
+func (s *Storage) Gate(wait func()) { s.log.LogStore = gatedLog{s.log.LogStore, wait} }
+
+type gatedLog struct {
+	raft.LogStore
+	wait func()
+}
+
+func (g gatedLog) StoreLogs(entries []*raft.Log) error {
+	g.wait()
+	return g.LogStore.StoreLogs(entries)
+}
