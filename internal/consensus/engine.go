@@ -40,6 +40,8 @@ func raftConfig(self ids.Node, log *slog.Logger) *raft.Config {
 type engine struct {
 	Config
 	view      *view
+	fail      func(error)
+	fsm       *fsm
 	raft      *raft.Raft
 	transport *transport
 	office    atomic.Pointer[Office]
@@ -50,27 +52,31 @@ type engine struct {
 	tasks  sync.WaitGroup
 }
 
-// newEngine calls fail if the node can no longer follow the catalog.
-func newEngine(ctx context.Context, c Config, v *view, fail func(error)) (*engine, error) {
-	if err := c.Storage.dropSuperseded(); err != nil {
+// newEngine calls fail if the node can no longer follow the catalog. An earlier
+// engine has applied the log up to applied, and the catalog never goes back.
+func newEngine(ctx context.Context, c Config, v *view, applied uint64, fail func(error)) (*engine, error) {
+	snapshot, err := c.Storage.dropSuperseded()
+	if err != nil {
 		return nil, fmt.Errorf("cannot read the catalog's log: %w", err)
 	}
-	e := &engine{Config: c, view: v}
+	e := &engine{Config: c, view: v, fail: fail}
 	e.ctx, e.cancel = context.WithCancelCause(ctx)
 	e.transport = newTransport(e)
-	f := &fsm{catalog: c.Catalog, failed: fail, compact: make(chan struct{}, 1), changed: func(s *catalog.State) {
+	e.fsm = &fsm{catalog: c.Catalog, applied: applied, failed: fail, compact: make(chan struct{}, 1), changed: func(s *catalog.State) {
 		if _, ok := s.Nodes[c.Self]; !ok && c.Self <= s.LastNode {
 			fail(ErrRemoved)
 		}
 	}}
-	r, err := raft.NewRaft(raftConfig(c.Self, c.Log), f, c.Storage.log, c.Storage.stable, c.Storage.snapshots, e.transport)
+	config := raftConfig(c.Self, c.Log)
+	config.NoSnapshotRestoreOnStart = applied > 0 && snapshot.Index <= applied
+	r, err := raft.NewRaft(config, e.fsm, c.Storage.log, c.Storage.stable, c.Storage.snapshots, e.transport)
 	if err != nil {
 		e.cancel(err)
-		return nil, fmt.Errorf("cannot load the catalog: %w", cmp.Or(f.err, err))
+		return nil, fmt.Errorf("cannot load the catalog: %w", cmp.Or(e.fsm.err, err))
 	}
 	e.raft = r
 	close(e.transport.ready)
-	e.spawn(func() { e.compact(f.compact) })
+	e.spawn(func() { e.compact(e.fsm.compact) })
 	return e, nil
 }
 

@@ -27,15 +27,18 @@ type fsm struct {
 	// compact is signalled when the log has grown enough.
 	compact chan struct{}
 
-	grown int64        // The cost of the entries since the last snapshot.
-	size  atomic.Int64 // Of the last snapshot.
-	err   error
+	applied   uint64       // The index of the last command.
+	repeating bool         // Set while Raft is behind applied: see newEngine.
+	grown     int64        // The cost of the entries since the last snapshot.
+	size      atomic.Int64 // Of the last snapshot.
+	err       error
 }
 
 func (f *fsm) Apply(entry *raft.Log) any {
-	if f.err != nil {
+	if f.repeating = entry.Index < f.applied; f.err != nil || entry.Index <= f.applied {
 		return f.err
 	}
+	f.applied = entry.Index
 	result, err := f.catalog.Apply(catalog.Term(entry.Term), entry.Data)
 	if f.settle(err) != nil {
 		return err
@@ -49,6 +52,9 @@ func (f *fsm) Apply(entry *raft.Log) any {
 
 // Snapshot refuses after a failure, as it would pass for the entries skipped.
 func (f *fsm) Snapshot() (raft.FSMSnapshot, error) {
+	if f.repeating {
+		return nil, raft.ErrNothingNewToSnapshot
+	}
 	f.grown = 0
 	return snapshot{f.catalog.Dump(), &f.size}, f.err
 }
@@ -57,7 +63,7 @@ func (f *fsm) Restore(r io.ReadCloser) error {
 	if f.err != nil {
 		return f.err
 	}
-	f.grown = 0
+	f.applied, f.repeating, f.grown = 0, false, 0
 	return f.settle(f.catalog.Restore(r))
 }
 

@@ -54,7 +54,7 @@ func Start(c Config) (*Member, error) {
 	m.ctx, m.cancel = context.WithCancelCause(context.Background())
 	m.caughtUp = sync.OnceFunc(func() { close(m.synced) })
 	m.close = sync.OnceValue(m.stop)
-	e, err := newEngine(m.ctx, c, m.view, m.fail)
+	e, err := newEngine(m.ctx, c, m.view, 0, m.fail)
 	if err != nil {
 		m.cancel(err)
 		return nil, err

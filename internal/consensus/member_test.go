@@ -254,3 +254,27 @@ func TestReformThatIsRefusedChangesNothing(t *testing.T) {
 		c.Must(c.Node(1).Member.Propose(c.Soon(), setRate(1)))
 	})
 }
+
+// The catalog is the disks' only fence, and they go on serving meanwhile.
+func TestReformThatIsRefusedDoesNotRewindTheCatalog(t *testing.T) {
+	run(t, 3, 0, func(c *cluster) {
+		n := c.Node(1)
+		overflow(c, n)
+		time.Sleep(time.Second)
+		c.Must(n.Member.Propose(c.Soon(), setRate(777)))
+		c.Kill(2, 3)
+		before := n.Catalog.State()
+		err := n.Member.Reform(c.Soon(), func(*catalog.State) catalog.Recover {
+			return catalog.Recover{Disks: []ids.Disk{1, 2, 3}}
+		})
+		if now := n.Catalog.State(); err == nil || now != before {
+			c.Fatalf("Reform gave %v, and took the catalog from epoch %d to %d", err, before.Epoch, now.Epoch)
+		}
+		c.Start(2)
+		c.Must(n.Member.Propose(c.Soon(), setRate(1)))
+		c.Must(c.Node(2).Member.Sync(c.Soon()))
+		if own, other := n.Catalog.State().Epoch, c.Node(2).Catalog.State().Epoch; own != before.Epoch+1 || other != own {
+			c.Errorf("after one command at epoch %d, the nodes are at %d and %d", before.Epoch, own, other)
+		}
+	})
+}

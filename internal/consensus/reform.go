@@ -39,7 +39,7 @@ func (m *Member) Reform(ctx context.Context, giveUp func(*catalog.State) catalog
 	if err == nil {
 		err = rewrite(m.config, old.transport, old.raft.CurrentTerm()+termLeap, giveUp)
 	}
-	e, failure := newEngine(m.ctx, m.config, m.view, m.fail)
+	e, failure := newEngine(m.ctx, m.config, m.view, old.fsm.applied, m.fail)
 	if failure != nil {
 		m.fail(failure)
 		return errors.Join(err, failure)
@@ -105,7 +105,7 @@ func (f *reformedFSM) Snapshot() (raft.FSMSnapshot, error) {
 	command.Term = f.term
 	entry, err := catalog.Encode(command)
 	if err == nil {
-		err, _ = f.Apply(&raft.Log{Term: uint64(f.term), Data: entry}).(error)
+		err, _ = f.Apply(&raft.Log{Index: f.applied + 1, Term: uint64(f.term), Data: entry}).(error)
 	}
 	f.err = err
 	return f.fsm.Snapshot()

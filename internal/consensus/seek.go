@@ -100,15 +100,20 @@ func (m *Member) askAround() {
 	m.Poll(ctx, slices.DeleteFunc(nodes, func(n ids.Node) bool { return n == 0 || n == m.config.Self }))
 }
 
-// noteRefusal ends this node's membership if err is a peer's word that it was
-// removed. Other refusals, such as of its release, may pass.
+// noteRefusal ends this node's membership if err says that it was removed.
 func (m *Member) noteRefusal(err error) {
-	var refused *wire.RefusedError
-	if !errors.As(err, &refused) {
-		return
-	}
-	without := catalog.State{LastNode: m.config.Self}
-	if strings.Contains(refused.Reason, without.Admit(m.config.Self, nil).Error()) {
+	if saysRemoved(err, m.config.Self) {
 		m.fail(ErrRemoved)
 	}
+}
+
+// saysRemoved reports whether err is a peer's word that self was removed. Other
+// refusals, such as of its release, may pass.
+func saysRemoved(err error, self ids.Node) bool {
+	refused, ok := errors.AsType[*wire.RefusedError](err)
+	if !ok {
+		return false
+	}
+	without := catalog.State{LastNode: self}
+	return strings.Contains(refused.Reason, without.Admit(self, nil).Error())
 }

@@ -132,17 +132,18 @@ func (s *Storage) ends() (log, snapshot Position, err error) {
 }
 
 // dropSuperseded finishes what a crash cut short: emptying a log that a
-// snapshot has replaced. Its entries may never have been committed.
-func (s *Storage) dropSuperseded() error {
+// snapshot has replaced. Its entries may never have been committed. It returns
+// where the snapshot ends.
+func (s *Storage) dropSuperseded() (Position, error) {
 	log, snapshot, err := s.ends()
 	if err != nil || log.Index >= snapshot.Index {
-		return err
+		return snapshot, err
 	}
 	first, err := s.log.FirstIndex()
 	if err != nil {
-		return err
+		return snapshot, err
 	}
-	return s.log.DeleteRange(first, log.Index)
+	return snapshot, s.log.DeleteRange(first, log.Index)
 }
 
 // logStore is a Raft log that knows for how long an append has been under way.

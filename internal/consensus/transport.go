@@ -148,6 +148,10 @@ func (t *transport) campaign(id raft.ServerID, m message, response any) error {
 func (t *transport) call(ctx context.Context, to ids.Node, m message, response any) error {
 	text, err := wire.CallJSON[message, json.RawMessage](ctx, t.engine.Endpoint, to, opRaft, m)
 	if err != nil {
+		// Nodes that were given up may still have a quorum among themselves.
+		if saysRemoved(err, t.engine.Self) {
+			t.engine.fail(ErrRemoved)
+		}
 		return err
 	}
 	return json.Unmarshal(text, response)

@@ -89,6 +89,18 @@ func TestRecoverOnANodeThatRestartedAlone(t *testing.T) {
 	})
 }
 
+func TestMajorityThatWasGivenUpStopsWhenItIsHeardAgain(t *testing.T) {
+	run(t, 3, func(r *rig) {
+		r.Net.Isolate(host(3))
+		_, err := r.recoverOn(3)
+		r.Must(err)
+		r.Net.HealAll()
+		r.expectRemoved(1)
+		r.expectRemoved(2)
+		r.propose(catalog.Set{})
+	})
+}
+
 func TestRecoverRefusesWhileOthersHaveAQuorum(t *testing.T) {
 	run(t, 4, func(r *rig) {
 		r.Net.Cut(host(1), host(4))
