@@ -5,7 +5,6 @@ import (
 	"errors"
 	"maps"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/kelpie/kelpie/internal/catalog"
@@ -148,20 +147,12 @@ func (l leader) take(ctx context.Context, s step, wanted []ids.Node) (err error)
 	return err
 }
 
-// survey puts a check, made from each one's disks, to nodes all at once. Those
-// that are silent have a nil report.
+// survey puts a check, made from each one's disks, to nodes all at once, and
+// returns the reports of those that answer.
 func survey(ctx context.Context, c Config, s *catalog.State, nodes []ids.Node, question func([]ids.Disk) check) map[ids.Node]*report {
-	nodes = slices.Compact(slices.Sorted(slices.Values(nodes)))
-	reports := make([]*report, len(nodes))
-	var calls sync.WaitGroup
-	for i, node := range nodes {
+	return gather(nodes, func(node ids.Node) (*report, bool) {
 		q := question(s.DisksOf(node))
-		calls.Go(func() { reports[i] = ask(ctx, c.Endpoint, node, q, q.Limit+pollLimit) })
-	}
-	calls.Wait()
-	answers := map[ids.Node]*report{}
-	for i, node := range nodes {
-		answers[node] = reports[i]
-	}
-	return answers
+		r := ask(ctx, c.Endpoint, node, q, q.Limit+pollLimit)
+		return r, r != nil
+	})
 }

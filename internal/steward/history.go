@@ -3,7 +3,7 @@ package steward
 import "time"
 
 const (
-	// Whatever goes down again within calmAfter of its return is flapping. It
+	// A disk that goes down again within calmAfter of its return is flapping. It
 	// is held down for firstHold, and for twice as long each further time.
 	calmAfter = 2 * time.Minute
 	firstHold = 2 * time.Second
@@ -14,7 +14,7 @@ const (
 	maxGraceDoublings = 4
 )
 
-// history is what this leader has seen of a node or a disk.
+// history is what this leader has seen of a disk.
 type history struct {
 	down    bool
 	changed time.Time // When down last did.

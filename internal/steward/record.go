@@ -21,7 +21,7 @@ const (
 // becomes of them. It does no I/O and reads no clock.
 type record struct {
 	node  ids.Node
-	self  history
+	down  bool
 	disks map[ids.Disk]*history
 
 	last   report    // The last answer.
@@ -33,7 +33,7 @@ func newRecord(node ids.Node) *record { return &record{node: node, disks: map[id
 
 // see takes note of the catalog, and reports whether any disk is down.
 func (r *record) see(s *catalog.State, now time.Time) (troubled bool) {
-	r.self.see(s.Nodes[r.node].Down, now)
+	r.down = s.Nodes[r.node].Down
 	maps.DeleteFunc(r.disks, func(id ids.Disk, _ *history) bool { return s.Disks[id].ID == 0 })
 	for _, id := range s.DisksOf(r.node) {
 		if r.disks[id] == nil {
@@ -49,7 +49,7 @@ func (r *record) see(s *catalog.State, now time.Time) (troubled bool) {
 func (r *record) question(s *catalog.State, n needs) check {
 	c := check{Disks: slices.Sorted(maps.Keys(r.disks))}
 	c.Ping = slices.DeleteFunc(slices.Clone(c.Disks), s.Up)
-	if len(c.Ping) > 0 || r.self.down {
+	if len(c.Ping) > 0 || r.down {
 		c.Epoch, c.Limit = s.Epoch, probeLimit
 	}
 	if slices.ContainsFunc(c.Ping, func(d ids.Disk) bool { return n.awaited[d] }) {
@@ -81,42 +81,33 @@ func (r *record) toEject(s *catalog.State, answer *report) (_ catalog.Eject, nee
 
 // forgive holds nothing against a node that was restarted: someone has acted.
 func (r *record) forgive() {
-	r.self.forgive()
 	for _, h := range r.disks {
 		h.forgive()
 	}
 }
 
-// toRevive returns what has passed the check, and is not being held down.
+// toRevive returns what has passed the check, and is not being held down. Only
+// disks are ever held: while a node is down, its guests lose their volumes.
 func (r *record) toRevive(n needs, c check, answer *report, now time.Time) (revive catalog.Revive) {
 	if answer == nil || answer.Epoch < c.Epoch {
 		return revive
 	}
-	awaited := false
+	if r.down {
+		revive.Nodes = []ids.Node{r.node}
+	}
 	for _, id := range c.Ping {
 		if h := r.disks[id]; answer.Faults[id] == "" {
 			h.lastWorked = now
-			awaited = awaited || n.awaited[id]
 			if n.awaited[id] || !h.held(now) {
 				revive.Disks = append(revive.Disks, id)
 			}
 		}
-	}
-	switch {
-	case !r.self.down:
-	case awaited || !r.self.held(now):
-		revive.Nodes = []ids.Node{r.node}
-	default:
-		revive.Disks = nil
 	}
 	return revive
 }
 
 // revived notes a return at once, as the next fall may come within the round.
 func (r *record) revived(c catalog.Revive, now time.Time) {
-	if len(c.Nodes) > 0 {
-		r.self.see(false, now)
-	}
 	for _, id := range c.Disks {
 		r.disks[id].see(false, now)
 	}

@@ -55,11 +55,9 @@ func (s *Steward) Recover(ctx context.Context) (r Recovery, err error) {
 func (s *Steward) serveRecover(ctx context.Context, o *consensus.Office, _ ids.Node, _ struct{}) (Recovery, error) {
 	state := s.config.Catalog.State()
 	reports := lastCall(ctx, slices.Collect(maps.Keys(state.Nodes)), func(nodes []ids.Node) map[ids.Node]*report {
-		answers := survey(ctx, s.config, state, nodes, func(disks []ids.Disk) check {
+		return survey(ctx, s.config, state, nodes, func(disks []ids.Disk) check {
 			return check{Disks: disks, Ping: disks, Limit: patientLimit}
 		})
-		maps.DeleteFunc(answers, func(_ ids.Node, r *report) bool { return r == nil })
-		return answers
 	})
 	if ctx.Err() != nil {
 		return Recovery{}, ctx.Err()

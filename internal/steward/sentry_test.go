@@ -1,6 +1,7 @@
 package steward
 
 import (
+	"fmt"
 	"testing"
 	"time"
 
@@ -78,6 +79,23 @@ func TestFlappingDiskIsHeldDownEverLongerAndStartsNoRebuild(t *testing.T) {
 		time.Sleep(calmAfter + time.Second)
 		if took := r.falseAlarm(3); took > round+answerMargin {
 			r.Errorf("after a calm while it was down for %v", took)
+		}
+	})
+}
+
+// The guests of a node that is down lose their volumes.
+func TestFlappingNodeIsUpAtOnceAndOnlyItsDiskIsHeldDown(t *testing.T) {
+	run(t, 3, func(r *rig) {
+		var held time.Duration
+		for i := range 5 {
+			r.Net.Isolate(host(3))
+			r.suspect(1, 3)
+			r.Net.HealAll()
+			r.Await(2*round, fmt.Sprint("the node to be up after fall ", i+1), func() bool { return !r.state().Nodes[3].Down })
+			held = r.awaitUp(3, true, time.Minute)
+		}
+		if held < 14*time.Second {
+			r.Errorf("the last time, its disk was held down for only %v more", held)
 		}
 	})
 }

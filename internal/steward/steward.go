@@ -1,7 +1,7 @@
 // Package steward does the leader's duties: it ejects and revives nodes and
 // disks, gives up on those that stay away, places groups, and chooses the
-// voters. Every node runs one. It acts while its node leads, and otherwise only
-// answers for the node's disks and passes requests on.
+// voters and the best connected leader. Every node runs one. It acts while its
+// node leads, and otherwise only answers for the node and passes requests on.
 package steward
 
 import (
@@ -21,6 +21,7 @@ const (
 	opSuspect
 	opRemove
 	opRecover
+	opReach
 )
 
 // Prober is an open disk.
@@ -51,6 +52,7 @@ type Steward struct {
 	judge     *judge
 	placer    *placer
 	electoral *electoral
+	mediator  mediator
 
 	cancel context.CancelFunc
 	tasks  sync.WaitGroup
@@ -64,6 +66,7 @@ func Start(c Config) *Steward {
 		placer: &placer{plans: map[ids.Policy]plan{}}, electoral: &electoral{turn: make(chan struct{}, 1)}, cancel: cancel,
 	}
 	wire.HandleJSON(c.Endpoint, opCheck, s.examiner.examine)
+	wire.HandleJSON(c.Endpoint, opReach, s.serveReach)
 	consensus.Serve(c.Consensus, opSuspect, s.judge.serve)
 	consensus.Serve(c.Consensus, opRemove, s.serveRemove)
 	consensus.Serve(c.Consensus, opRecover, s.serveRecover)
@@ -91,6 +94,7 @@ func (s *Steward) serveTerm(ctx context.Context, l leader) {
 	duties.Go(func() { watchNodes(ctx, l) })
 	duties.Go(func() { enrol(ctx, l) })
 	duties.Go(func() { s.electoral.keep(ctx, l) })
+	duties.Go(func() { s.mediator.keep(ctx, l) })
 	duties.Go(func() { l.follow(ctx, l.shed) })
 	duties.Go(func() {
 		l.follow(ctx, func(ctx context.Context, state *catalog.State) (bool, error) { return s.placer.place(ctx, l, state) })
