@@ -22,6 +22,7 @@ const longestSchedule = 2 * time.Minute
 // A seed decides the faults, their order and their length. It cannot decide how
 // the processes interleave, so a failure may take a few runs to show again.
 func TestRandomFaultsLoseNothing(t *testing.T) {
+	t.Parallel()
 	seed, c := *seedFlag, &counts{tally: map[string]int{}}
 	if seed == 0 {
 		seed = uint64(rand.Uint32())
