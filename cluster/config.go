@@ -16,6 +16,9 @@ import (
 // more likely a size without its unit.
 const minDiskSize = 16 << 20
 
+// MinCloneCache has room for one object.
+const MinCloneCache = 4 << 20
+
 // Config describes a node. Only Dir is required.
 type Config struct {
 	// Dir holds the node's identity, its copy of the catalog and its sockets.
@@ -36,6 +39,9 @@ type Config struct {
 	Disks []Disk
 	// JournalDir holds the disks' journals. It defaults to each disk itself.
 	JournalDir string
+	// CloneCache is the memory, in bytes, in which clones share the blocks of
+	// their parents. It defaults to 128 MiB.
+	CloneCache int64
 
 	// NBD is a host and port to serve NBD on, beside the socket in Dir.
 	NBD string

@@ -85,6 +85,14 @@ func (in invocation) number(flag string, least, most int) (int, error) {
 	return n, nil
 }
 
+// optionalNumber returns a flag's value from 1 up, or 0 if it was not given.
+func (in invocation) optionalNumber(flag string, most int) (int, error) {
+	if !in.IsSet(flag) {
+		return 0, nil
+	}
+	return in.number(flag, 1, most)
+}
+
 // numberFlag returns a flag for invocation.number to read.
 func numberFlag(name string, value int, usage string) cli.Flag {
 	return &cli.StringFlag{Name: name, Value: strconv.Itoa(value), DefaultText: strconv.Itoa(value), Usage: usage}

@@ -26,7 +26,7 @@ func main() {
 
 func commands() []*cli.Command {
 	return []*cli.Command{
-		devCommand(), serveCommand(), statusCommand(), volumeCommand(),
+		devCommand(), serveCommand(), statusCommand(), volumeCommand(), snapshotCommand(),
 		clusterCommand(), nodeCommand(), diskCommand(), scrubCommand(), versionCommand(),
 	}
 }

@@ -44,7 +44,7 @@ func scrub(in invocation) error {
 
 func describeRanges(volumes []api.VolumeRanges) (lines []string) {
 	for _, v := range volumes {
-		lines = append(lines, fmt.Sprintf("volume %q: %v", v.Volume, v.Ranges))
+		lines = append(lines, fmt.Sprintf("%s: %v", v.Subject(), v))
 	}
 	return lines
 }

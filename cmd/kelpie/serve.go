@@ -33,6 +33,7 @@ func serveCommand() *cli.Command {
 			&cli.StringFlag{Name: "advertise", Usage: "the `HOST[:PORT]` that other nodes dial, if it is not that of --listen"},
 			&cli.StringSliceFlag{Name: "disk", KeepSpace: true, Usage: "store objects in `PATH[:SIZE]`, a directory; repeat it for each disk", DefaultText: "under DIR"},
 			&cli.StringFlag{Name: "journal", Usage: "keep the disks' journals in `DIR`, on a faster device"},
+			&cli.StringFlag{Name: "clone-cache", Usage: "keep up to `SIZE` of the parents' blocks in memory, for all clones to share", DefaultText: "128M"},
 			&cli.StringFlag{Name: "nbd", Usage: "also serve NBD over TCP on `HOST:PORT`"},
 			switchFlag("nbd-insecure", "allow --nbd off loopback, where anyone who can connect may write any volume"),
 			&cli.StringFlag{Name: "socket-group", Usage: "let the members of `GROUP` use DIR/nbd.sock", DefaultText: "that of libvirt's QEMU"},
@@ -65,6 +66,15 @@ func serveConfig(in invocation) (cluster.Config, error) {
 	}
 	if err := catalog.CheckName("zone", config.Zone); err != nil && in.IsSet("zone") {
 		return config, asUsage(err)
+	}
+	if in.IsSet("clone-cache") {
+		var err error
+		if config.CloneCache, err = units.ParseSize(in.String("clone-cache")); err != nil {
+			return config, usagef("--clone-cache: %w", err)
+		}
+		if config.CloneCache < cluster.MinCloneCache {
+			return config, usagef("--clone-cache must be at least %s\nGive the size a unit, as in 1G.", units.Size(cluster.MinCloneCache))
+		}
 	}
 	for _, text := range in.StringSlice("disk") {
 		disk, err := parseDisk(text)

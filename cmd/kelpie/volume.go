@@ -22,7 +22,7 @@ func volumeCommand() *cli.Command {
 				"kelpie volume create db 100G", "kelpie volume create scratch 1.5T --copies 2"),
 			Flags: []cli.Flag{numberFlag("copies", defaultCopies, "keep `N` copies")},
 		}, onVolume(createVolume)),
-		volumeListCommand(), volumeInfoCommand(),
+		volumeListCommand(), volumeInfoCommand(), volumeCloneCommand(), volumeFlattenCommand(),
 		reporting(cli.Command{
 			Name: "rename", ArgsUsage: "OLD NEW",
 			Usage: "give a volume another name",
@@ -39,9 +39,10 @@ func volumeCommand() *cli.Command {
 		}, onVolume(resizeVolume)),
 		reporting(cli.Command{
 			Name: "delete", ArgsUsage: "NAME",
-			Usage:       "delete a volume and its data",
-			Description: help("It is refused while the volume is in use.", "kelpie volume delete db --yes"),
-			Flags:       []cli.Flag{yesFlag()},
+			Usage: "delete a volume and its snapshots",
+			Description: help("Its clones stay intact. It is refused while a client has the volume or a snapshot of it open.",
+				"kelpie volume delete db --yes"),
+			Flags: []cli.Flag{yesFlag()},
 		}, onVolume(deleteVolume)),
 		reporting(cli.Command{
 			Name: "release", ArgsUsage: "NAME",
@@ -58,6 +59,9 @@ func volumeCommand() *cli.Command {
 func onVolume(action func(in invocation, name string) error) func(invocation) error {
 	return func(in invocation) error {
 		name, err := in.name(0, "volume")
+		if snapshot, other := parseSnapshot(name); other == nil {
+			return usagef("%v names a snapshot, and a volume is needed\nWrite it as %s, or see: kelpie snapshot --help", snapshot, snapshot.Volume)
+		}
 		if err != nil {
 			return err
 		}
@@ -130,7 +134,7 @@ func resizeVolume(in invocation, name string) error {
 }
 
 func deleteVolume(in invocation, name string) error {
-	if err := in.confirm(fmt.Sprintf("deleting volume %q destroys its data for good", name)); err != nil {
+	if err := in.confirm(fmt.Sprintf("deleting volume %q destroys its data and all its snapshots for good; any clones stay intact", name)); err != nil {
 		return err
 	}
 	answer, err := call(in, api.DeleteVolume, api.VolumeName{Name: name})

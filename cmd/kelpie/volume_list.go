@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"time"
@@ -13,29 +14,40 @@ import (
 
 func volumeListCommand() *cli.Command {
 	return reporting(cli.Command{
-		Name:        "list",
-		Usage:       "list the volumes",
-		Description: help("USED is the data in one copy.", "kelpie volume list"),
+		Name:  "list",
+		Usage: "list the volumes",
+		Description: help("USED is the data in one copy, with the volume's snapshots and without its parent.",
+			"kelpie volume list"),
+		Flags: []cli.Flag{switchFlag("all", "also list the volumes being imported, and the deleted ones that clones still need")},
 	}, listVolumes)
 }
 
 func volumeInfoCommand() *cli.Command {
 	return reporting(cli.Command{
 		Name: "info", ArgsUsage: "NAME",
-		Usage:       "show a volume's size, space, clients and NBD URIs",
+		Usage:       "show a volume's size, space, snapshots, clients and NBD URIs",
 		Description: help("The URIs are those of the node that is asked.", "kelpie volume info db"),
 	}, onVolume(showVolume))
 }
 
 func listVolumes(in invocation) error {
-	volumes, err := call(in, api.ListVolumes, api.None{})
+	route := api.ListVolumes
+	if in.Bool("all") {
+		route = api.ListAllVolumes
+	}
+	volumes, err := call(in, route, api.None{})
 	if err != nil {
 		return err
 	}
 	return in.report(volumes, func(w io.Writer) {
-		row(w, "NAME", "SIZE", "USED", "POLICY", "WRITER", "URI")
+		row(w, "NAME", "SIZE", "USED", "POLICY", "PARENT", "SNAPSHOTS", "CLONES", "WRITER", "URI")
 		for _, v := range volumes {
-			row(w, v.Name, units.Size(v.SizeBytes), units.Size(v.UsedBytes), v.Policy, describeWriter(v), v.URIs[0])
+			size, uri := "-", "-"
+			if v.Unnamed == "" {
+				size, uri = units.Size(v.SizeBytes), v.URIs[0]
+			}
+			row(w, v.Unnamed.Qualify(v.Name), size, units.Size(v.UsedBytes), v.Policy,
+				describeParent(v.Parent), v.SnapshotCount, v.CloneCount, describeWriter(v), uri)
 		}
 	})
 }
@@ -51,6 +63,7 @@ func showVolume(in invocation, name string) error {
 		row(w, "policy:", v.Policy)
 		row(w, "used:", fmt.Sprintf("%s (%s in all copies)", units.Size(v.UsedBytes), units.Size(v.StoredBytes)))
 		row(w, "created:", v.Created.Local().Format(time.RFC3339))
+		showLineage(w, v)
 		row(w, "writer:", describeWriter(v.Volume))
 		for _, client := range v.Clients {
 			row(w, "client:", client)
@@ -61,7 +74,27 @@ func showVolume(in invocation, name string) error {
 		if v.Unvouched.Bytes > 0 {
 			row(w, "unvouched:", v.Unvouched)
 		}
+		for _, inherited := range v.InheritedUnvouched {
+			row(w, "unvouched:", fmt.Sprintf("from %s: %v", inherited.Subject(), inherited.Ranges))
+		}
 	})
+}
+
+func showLineage(w io.Writer, v api.VolumeInfo) {
+	var snapshots []string
+	for _, s := range v.Snapshots {
+		snapshots = append(snapshots, s.Name)
+	}
+	row(w, "parent:", describeParent(v.Parent))
+	row(w, "snapshots:", cmp.Or(units.List(snapshots), "none"))
+	row(w, "clones:", cmp.Or(units.List(v.Clones), "none"))
+}
+
+func describeParent(p *api.Parent) string {
+	if p == nil {
+		return "none"
+	}
+	return p.String()
 }
 
 func describeWriter(v api.Volume) string {

@@ -2,6 +2,7 @@ package main
 
 import (
 	"regexp"
+	"slices"
 	"strconv"
 
 	"github.com/urfave/cli/v2"
@@ -19,8 +20,8 @@ var targetPattern = regexp.MustCompile(`^(vd|sd|hd|xvd)[a-z]+$`)
 
 func volumeXMLCommand() *cli.Command {
 	return reporting(cli.Command{
-		Name: "xml", ArgsUsage: "NAME",
-		Usage: "print a libvirt <disk> element for a volume",
+		Name: "xml", ArgsUsage: "NAME[@SNAP]",
+		Usage: "print a libvirt <disk> element for a volume, or a read-only one for a snapshot",
 		Description: help("The disk uses the NBD socket of the node that is asked, so ask the one on the VM's host.\n"+
 			"If that node stops, the VM pauses instead of seeing an error.",
 			"kelpie volume xml db --target vdb > db.xml && virsh attach-device vm1 db.xml --persistent"),
@@ -28,19 +29,30 @@ func volumeXMLCommand() *cli.Command {
 			&cli.StringFlag{Name: "target", Value: "vda", Usage: "the disk's `NAME` in the domain"},
 			switchFlag("reconnect", "have QEMU wait out a restart of the node; needs libvirt 9.2"),
 		},
-	}, onVolume(showVolumeXML))
+	}, showVolumeXML)
 }
 
-func showVolumeXML(in invocation, name string) error {
+func showVolumeXML(in invocation) error {
+	name, err := parseExport(in.Args().First())
+	if err != nil {
+		return err
+	}
 	target := in.String("target")
 	if !targetPattern.MatchString(target) {
 		return usagef("--target: %q is not a disk's name\nUse one like vda or vdb.", target)
 	}
-	v, err := call(in, api.GetVolume, api.VolumeName{Name: name})
+	v, err := call(in, api.GetVolume, api.VolumeName{Name: name.Volume})
 	if err != nil {
 		return err
 	}
-	text, err := domainDisk(v, target, in.Bool("reconnect")).Marshal()
+	disk := domainDisk(v, target, in.Bool("reconnect"))
+	if name.Name != "" {
+		if !slices.ContainsFunc(v.Snapshots, func(s api.Snapshot) bool { return s.SnapshotName == name }) {
+			return api.Errorf(api.NotFound, "there is no snapshot %v\nSee: kelpie snapshot list %s", name, name.Volume)
+		}
+		disk.Source.Network.Name, disk.ReadOnly, disk.Driver.Discard = name.String(), &libvirtxml.DomainDiskReadOnly{}, ""
+	}
+	text, err := disk.Marshal()
 	if err != nil {
 		return err
 	}

@@ -103,7 +103,7 @@ func (a *Admin) Recover(ctx context.Context) (api.Recovery, error) {
 	slices.Sort(recovery.Disks)
 	short := func(id ids.Group, g *catalog.Group) bool { return len(g.InSync) < s.Policies[id.Policy()].Width() }
 	for _, v := range s.VolumesIn(short) {
-		recovery.FewerCopies = append(recovery.FewerCopies, v.Name)
+		recovery.FewerCopies = append(recovery.FewerCopies, health.Unnamed(v).Qualify(v.Name))
 	}
 	a.node.Log.Warn("the operator recovered the cluster", "nodes", recovery.Nodes, "disks", recovery.Disks, "unvouched", len(recovery.Unvouched))
 	return recovery, nil

@@ -2,10 +2,8 @@ package admin
 
 import (
 	"context"
-	"net"
-	"net/url"
+	"iter"
 	"slices"
-	"strings"
 
 	"github.com/kelpie/kelpie/internal/api"
 	"github.com/kelpie/kelpie/internal/catalog"
@@ -22,12 +20,14 @@ type usage struct {
 	Bytes map[ids.Volume]int64
 	// Clients have the volume open there, if one volume was asked about.
 	Clients []string
+	// Readers have one of its snapshots open.
+	Readers map[ids.Layer][]string
 }
 
 func (a *Admin) serveUsage(_ context.Context, _ ids.Node, id ids.Volume) (usage, error) {
 	u := usage{Bytes: map[ids.Volume]int64{}}
 	if id != everyVolume {
-		u.Clients = a.node.Gateway.Clients(id)
+		u.Clients, u.Readers = a.node.Gateway.Clients(id), a.readers(id)
 	}
 	for _, store := range a.node.Stores {
 		volumes := []ids.Volume{id}
@@ -43,10 +43,19 @@ func (a *Admin) serveUsage(_ context.Context, _ ids.Node, id ids.Volume) (usage,
 
 // Volumes lists the volumes, by name.
 func (a *Admin) Volumes(ctx context.Context) ([]api.Volume, error) {
+	return a.list(ctx, (*catalog.State).Volumes)
+}
+
+// AllVolumes also lists those that take space and have no name.
+func (a *Admin) AllVolumes(ctx context.Context) ([]api.Volume, error) {
+	return a.list(ctx, (*catalog.State).AllVolumes)
+}
+
+func (a *Admin) list(ctx context.Context, which func(*catalog.State) iter.Seq[*catalog.Volume]) ([]api.Volume, error) {
 	s, _, usages := pollCurrent[ids.Volume, usage](ctx, a, opUsage, everyVolume)
-	volumes, meter := []api.Volume{}, newMeter(s, usages)
-	for v := range s.Volumes() {
-		described := a.describe(s, v)
+	volumes, meter, describer := []api.Volume{}, newMeter(s, usages), a.describer(s)
+	for _, v := range slices.SortedFunc(which(s), health.ByName) {
+		described := describer.volume(v)
 		described.StoredBytes, described.UsedBytes = meter.read(v)
 		volumes = append(volumes, described)
 	}
@@ -74,50 +83,25 @@ func (a *Admin) inspect(ctx context.Context, s *catalog.State, name string) (api
 		return api.VolumeInfo{}, err
 	}
 	usages := poll[ids.Volume, usage](ctx, a.node.Endpoint, nodesOf(s), opUsage, v.ID)
+	describer := a.describer(s)
 	info := api.VolumeInfo{
-		Volume: a.describe(s, v), Generation: uint64(v.Generation), Clients: clientsOf(s, usages),
-		NBDSocket: a.node.NBDSocket, Unvouched: health.Unvouched(s, v),
+		Volume: describer.volume(v), Generation: uint64(v.Generation), Clients: clientsOf(s, usages, itself),
+		NBDSocket: a.node.NBDSocket, Unvouched: health.Unvouched(s, v), InheritedUnvouched: health.InheritedUnvouched(s, v),
+		Snapshots: describer.snapshots(v), Clones: describer.Clones(v, v.Snapshots...),
 	}
 	info.StoredBytes, info.UsedBytes = newMeter(s, usages).read(v)
 	return info, nil
 }
 
-// describe gives what the catalog knows of a volume.
-func (a *Admin) describe(s *catalog.State, v *catalog.Volume) api.Volume {
-	scheme := s.Policies[v.Policy].Scheme
-	return api.Volume{
-		Name: v.Name, SizeBytes: v.Size, ID: uint64(v.ID), Policy: scheme.String(), Copies: scheme.Copies,
-		Created: v.Created, Writer: writerOf(s, v),
-		URIs: exportURIs(v.Name, a.node.NBDSocket, a.node.NBDAddress, s.Nodes[a.node.Self].Address),
-	}
-}
-
-// exportURIs returns the NBD URIs of an export on the node at nodeAddress.
-func exportURIs(export, socket, nbdAddress, nodeAddress string) []string {
-	// NBD clients read "+" as itself, and people read "/" best as itself.
-	escaped := strings.NewReplacer("%2F", "/", "+", "%20").Replace(url.QueryEscape(socket))
-	uris := []string{"nbd+unix:///" + export + "?socket=" + escaped}
-	host, port, err := net.SplitHostPort(nbdAddress)
-	if err != nil {
-		return uris
-	}
-	if host == "" || net.ParseIP(host).IsUnspecified() {
-		host, _, _ = net.SplitHostPort(nodeAddress)
-	}
-	return append(uris, "nbd://"+net.JoinHostPort(host, port)+"/"+export)
-}
-
-func writerOf(s *catalog.State, v *catalog.Volume) *api.User {
-	if v.Writer == nil {
-		return nil
-	}
-	return &api.User{Client: v.Writer.Client.Name, Node: s.Nodes[v.Writer.Node].Name}
-}
-
-func clientsOf(s *catalog.State, usages map[ids.Node]usage) []api.User {
+// clientsOf lists the clients of the snapshot with this top layer, or of the volume itself.
+func clientsOf(s *catalog.State, usages map[ids.Node]usage, layer ids.Layer) []api.User {
 	clients := []api.User{}
 	for _, n := range nodesOf(s) {
-		for _, name := range usages[n].Clients {
+		names := usages[n].Clients
+		if layer != itself {
+			names = usages[n].Readers[layer]
+		}
+		for _, name := range names {
 			clients = append(clients, api.User{Client: name, Node: s.Nodes[n].Name})
 		}
 	}
@@ -153,7 +137,10 @@ func newMeter(s *catalog.State, usages map[ids.Node]usage) meter {
 func (m meter) read(v *catalog.Volume) (stored, used int64) {
 	stored = m.stored[v.ID]
 	if members := m.members[v.Policy]; members > 0 {
-		used = min(stored*ids.GroupsPerPolicy/members, v.Size)
+		used = stored * ids.GroupsPerPolicy / members
+	}
+	if !v.Layered {
+		used = min(used, v.Size)
 	}
 	return stored, used
 }

@@ -10,14 +10,8 @@ import (
 	"github.com/kelpie/kelpie/internal/units"
 )
 
-const (
-	// A client that has just exited takes a moment to be noticed, so a volume
-	// in use is looked at again, for a while, before a command is refused.
-	leavePatience = 2 * time.Second
-	leaveRecheck  = 50 * time.Millisecond
-	// settlePatience is how long a release waits for the copies to agree.
-	settlePatience = 15 * time.Second
-)
+// settlePatience is how long a command waits for a volume's copies to agree.
+const settlePatience = 15 * time.Second
 
 // CreateVolume makes an empty volume.
 func (a *Admin) CreateVolume(ctx context.Context, q api.NewVolume) (api.Volume, error) {
@@ -32,7 +26,7 @@ func (a *Admin) CreateVolume(ctx context.Context, q api.NewVolume) (api.Volume, 
 	if err != nil {
 		return api.Volume{}, err
 	}
-	return a.describe(s, v), nil
+	return a.describer(s).volume(v), nil
 }
 
 // wholeSectors rounds a size up. One that is out of range stays so.
@@ -75,7 +69,7 @@ func (a *Admin) ResizeVolume(ctx context.Context, q api.Resize) (api.Volume, err
 				v.Name, units.Size(v.Size), units.Size(size))
 		}
 		shrink = v
-		return a.awaitUnused(ctx, v.ID)
+		return a.awaitUnused(ctx, v.ID, itself)
 	})
 	// Trimming the tail takes as long as there is data in it.
 	if err == nil && shrink != nil {
@@ -87,10 +81,14 @@ func (a *Admin) ResizeVolume(ctx context.Context, q api.Resize) (api.Volume, err
 	return a.measure(ctx, q.Name)
 }
 
-// DeleteVolume deletes a volume that is not in use.
+// DeleteVolume deletes a volume and its snapshots, if none of them is in use.
 func (a *Admin) DeleteVolume(ctx context.Context, q api.VolumeName) error {
 	err := a.changeVolume(ctx, q.Name, func(_ *catalog.State, v *catalog.Volume) (catalog.Command, error) {
-		return catalog.DeleteVolume{Volume: v.ID}, a.awaitUnused(ctx, v.ID)
+		layers := []ids.Layer{itself}
+		for _, snap := range v.Snapshots {
+			layers = append(layers, snap.Top())
+		}
+		return catalog.DeleteVolume{Volume: v.ID}, a.awaitUnused(ctx, v.ID, layers...)
 	})
 	if err == nil {
 		a.node.Log.Info("the operator deleted a volume", "volume", q.Name)
@@ -140,35 +138,4 @@ func (a *Admin) awaitSettled(ctx context.Context, id ids.Volume, generation ids.
 			return false
 		}
 	}
-}
-
-// awaitUnused refuses a volume that some client keeps open, and names it.
-func (a *Admin) awaitUnused(ctx context.Context, id ids.Volume) error {
-	giveUp := time.Now().Add(leavePatience)
-	for {
-		err := a.checkUnused(ctx, id)
-		if err == nil || !time.Now().Before(giveUp) || !pause(ctx, leaveRecheck) {
-			return err
-		}
-	}
-}
-
-func (a *Admin) checkUnused(ctx context.Context, id ids.Volume) error {
-	usages := poll[ids.Volume, usage](ctx, a.node.Endpoint, nodesOf(a.node.Catalog.State()), opUsage, id)
-	s := a.node.Catalog.State()
-	v := s.Volume(id)
-	if v == nil {
-		return api.Errorf(api.NotFound, "the volume was deleted meanwhile")
-	}
-	if err := s.CheckUnclaimed(v); err != nil {
-		return err
-	}
-	var names []string
-	for _, client := range clientsOf(s, usages) {
-		names = append(names, client.String())
-	}
-	if len(names) > 0 {
-		return api.Errorf(api.Conflict, "volume %q is in use by %s\nStop what has it open, and try again.", v.Name, units.List(names))
-	}
-	return nil
 }

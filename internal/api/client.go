@@ -31,38 +31,46 @@ type Client struct {
 
 // Call sends q to the client's node. A refusal is an *Error.
 func (r Route[Q, R]) Call(ctx context.Context, c Client, q Q) (answer R, err error) {
-	body, err := json.Marshal(q)
-	if err != nil {
-		return answer, err
-	}
-	conn, err := c.dial(ctx)
-	if err != nil {
-		return answer, err
-	}
-	defer conn.Close()
 	if r.timeout != noTimeout {
 		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeoutCause(ctx, r.timeout,
+		ctx, cancel = context.WithTimeoutCause(ctx, c.Patience+r.timeout,
 			Errorf(NoAnswer, "the node at %s gave no answer in %v\nSee whether its process is stopped, and read its log.", c.Dir, r.timeout))
 		defer cancel()
 	}
-	err = exchange(ctx, conn, r.method, r.path, body, &answer)
-	switch refusal := new(Error); {
-	case err == nil || errors.As(err, &refusal):
-		return answer, err
-	case ctx.Err() != nil:
-		return answer, context.Cause(ctx)
-	default:
-		return answer, Errorf(NoAnswer, "the node at %s broke off its answer: %v\n"+
-			"The command may or may not have taken effect. Read the node's log.", c.Dir, err)
-	}
+	err = c.exchange(ctx, r.method, r.path, q, func(body io.Reader) error {
+		return json.NewDecoder(io.LimitReader(body, maxAnswer)).Decode(&answer)
+	})
+	return answer, err
 }
 
-func exchange(ctx context.Context, conn net.Conn, method, path string, body []byte, answer any) error {
+// exchange sends q, and has read take the answer unless that is a refusal.
+func (c Client) exchange(ctx context.Context, method, path string, q any, read func(body io.Reader) error) error {
+	body, err := json.Marshal(q)
+	if err != nil {
+		return err
+	}
 	request, err := http.NewRequestWithContext(ctx, method, "http://kelpie"+path, bytes.NewReader(body))
 	if err != nil {
 		return err
 	}
+	conn, err := c.dial(ctx)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	err = roundTrip(conn, request, read)
+	switch refusal := new(Error); {
+	case err == nil || errors.As(err, &refusal):
+		return err
+	case ctx.Err() != nil:
+		return context.Cause(ctx)
+	default:
+		return Errorf(NoAnswer, "the node at %s broke off its answer: %v\n"+
+			"The command may or may not have taken effect. Read the node's log.", c.Dir, err)
+	}
+}
+
+func roundTrip(conn net.Conn, request *http.Request, read func(body io.Reader) error) error {
 	transport := http.Transport{
 		DisableKeepAlives: true,
 		DialContext:       func(context.Context, string, string) (net.Conn, error) { return conn, nil },
@@ -72,12 +80,11 @@ func exchange(ctx context.Context, conn net.Conn, method, path string, body []by
 		return err
 	}
 	defer response.Body.Close()
-	decoder := json.NewDecoder(io.LimitReader(response.Body, maxAnswer))
 	if response.StatusCode == http.StatusOK {
-		return decoder.Decode(answer)
+		return read(response.Body)
 	}
 	refusal := new(Error)
-	if err := decoder.Decode(refusal); err != nil || refusal.Message == "" {
+	if err := json.NewDecoder(io.LimitReader(response.Body, maxAnswer)).Decode(refusal); err != nil || refusal.Message == "" {
 		return Errorf(Failed, "the node answered %q, and gave no reason", response.Status)
 	}
 	return refusal

@@ -58,11 +58,20 @@ var (
 	GetDrain  = post[Member, Drain]("member/drain-progress", readTimeout)
 	Remove    = post[Member, None]("member/remove", changeTimeout)
 
-	CreateVolume  = post[NewVolume, Volume]("volume/create", changeTimeout)
-	ListVolumes   = get[[]Volume]("volume/list")
-	GetVolume     = post[VolumeName, VolumeInfo]("volume/info", readTimeout)
-	RenameVolume  = post[Rename, Volume]("volume/rename", changeTimeout)
-	ResizeVolume  = post[Resize, Volume]("volume/resize", noTimeout)
-	DeleteVolume  = post[VolumeName, None]("volume/delete", changeTimeout)
-	ReleaseVolume = post[VolumeName, Release]("volume/release", changeTimeout)
+	CreateVolume   = post[NewVolume, Volume]("volume/create", changeTimeout)
+	ListVolumes    = get[[]Volume]("volume/list")
+	GetVolume      = post[VolumeName, VolumeInfo]("volume/info", readTimeout)
+	RenameVolume   = post[Rename, Volume]("volume/rename", changeTimeout)
+	ResizeVolume   = post[Resize, Volume]("volume/resize", noTimeout)
+	DeleteVolume   = post[VolumeName, None]("volume/delete", changeTimeout)
+	ReleaseVolume  = post[VolumeName, Release]("volume/release", changeTimeout)
+	ListAllVolumes = get[[]Volume]("volume/list-all")
+	CloneVolume    = post[NewClones, []Volume]("volume/clone", changeTimeout)
+	FlattenVolume  = Feed[VolumeName, Progress, Flattened]{version + "volume/flatten"}
+
+	CreateSnapshots = post[NewSnapshots, []Snapshot]("snapshot/create", changeTimeout)
+	ListSnapshots   = post[VolumeName, []Snapshot]("snapshot/list", readTimeout)
+	DeleteSnapshot  = post[SnapshotName, None]("snapshot/delete", changeTimeout)
+	RollBack        = post[SnapshotName, None]("snapshot/rollback", changeTimeout)
+	DiffSnapshots   = Feed[Comparison, []Change, Difference]{version + "snapshot/diff"}
 )

@@ -9,7 +9,7 @@ import (
 	"net/http/pprof"
 )
 
-// maxRequest bounds a request's body. The largest holds a join token.
+// maxRequest bounds a request's body. The largest names some hundred snapshots.
 const maxRequest = 64 << 10
 
 // NewMux returns a mux for routes to be handled on. It serves Go's profiles
@@ -29,18 +29,25 @@ func NewMux() *http.ServeMux {
 
 // Handle serves the route with serve, whose context ends if the client leaves.
 func (r Route[Q, R]) Handle(mux *http.ServeMux, serve func(context.Context, Q) (R, error)) {
-	mux.HandleFunc(r.method+" "+r.path, func(w http.ResponseWriter, request *http.Request) {
-		var q Q
-		if err := readRequest(http.MaxBytesReader(w, request.Body, maxRequest), &q); err != nil {
-			writeError(w, Errorf(Invalid, "the node cannot read the request: %v", err))
-			return
-		}
-		answer, err := serve(request.Context(), q)
+	handle(mux, r.method+" "+r.path, func(ctx context.Context, w http.ResponseWriter, q Q) {
+		answer, err := serve(ctx, q)
 		if err != nil {
 			writeError(w, err)
 			return
 		}
 		writeJSON(w, http.StatusOK, answer)
+	})
+}
+
+// handle has respond answer the requests that can be read.
+func handle[Q any](mux *http.ServeMux, pattern string, respond func(context.Context, http.ResponseWriter, Q)) {
+	mux.HandleFunc(pattern, func(w http.ResponseWriter, request *http.Request) {
+		var q Q
+		if err := readRequest(http.MaxBytesReader(w, request.Body, maxRequest), &q); err != nil {
+			writeError(w, Errorf(Invalid, "the node cannot read the request: %v", err))
+			return
+		}
+		respond(request.Context(), w, q)
 	})
 }
 
@@ -60,11 +67,16 @@ func readRequest(body io.Reader, into any) error {
 }
 
 func writeError(w http.ResponseWriter, err error) {
-	answer := Error{Cause: Failed, Message: err.Error()}
+	answer := asError(err)
+	writeJSON(w, answer.Cause.status(), answer)
+}
+
+func asError(err error) *Error {
+	answer := &Error{Cause: Failed, Message: err.Error()}
 	if known := new(Error); errors.As(err, &known) {
 		answer.Cause = known.Cause
 	}
-	writeJSON(w, answer.Cause.status(), answer)
+	return answer
 }
 
 func writeJSON(w http.ResponseWriter, status int, body any) {

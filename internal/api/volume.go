@@ -43,14 +43,38 @@ type Volume struct {
 	Policy    string    `json:"policy"`
 	Copies    int       `json:"copies"`
 	Created   time.Time `json:"created"`
+	// Unnamed is set on a volume that commands and clients cannot name.
+	Unnamed Unnamed `json:"unnamed,omitempty"`
+	// Parent is nil unless the volume is a clone.
+	Parent        *Parent `json:"parent"`
+	SnapshotCount int     `json:"snapshot_count"`
+	CloneCount    int     `json:"clone_count"`
 	// StoredBytes counts every copy on the nodes that answered. UsedBytes is
 	// one copy's worth: an estimate, while a node is down or data is moving.
+	// Both include the volume's snapshots, and leave out its parent.
 	UsedBytes   int64 `json:"used_bytes"`
 	StoredBytes int64 `json:"stored_bytes"`
 	// Writer is nil unless a client holds the volume.
 	Writer *User `json:"writer"`
 	// URIs reach the volume through the node that answered.
 	URIs []string `json:"uris"`
+}
+
+// Unnamed says why a volume that takes space has no name of its own.
+type Unnamed string
+
+// The reasons.
+const (
+	Deleted   Unnamed = "deleted"   // Its clones still read from it.
+	Importing Unnamed = "importing" // It gets its name when the import ends.
+)
+
+// Qualify adds the reason, if there is one, to the volume's name.
+func (u Unnamed) Qualify(name string) string {
+	if u == "" {
+		return name
+	}
+	return fmt.Sprintf("%s (%s)", name, u)
 }
 
 // VolumeInfo is all that is known of one volume.
@@ -63,6 +87,11 @@ type VolumeInfo struct {
 	NBDSocket string `json:"nbd_socket"`
 	// Unvouched ranges lost every in-sync copy: they may be stale.
 	Unvouched Ranges `json:"unvouched"`
+	// InheritedUnvouched has those of the volumes that a clone reads from.
+	InheritedUnvouched []VolumeRanges `json:"inherited_unvouched"`
+	Snapshots          []Snapshot     `json:"snapshots"`
+	// Clones read from one of its snapshots, which may have been deleted.
+	Clones []string `json:"clones"`
 }
 
 // User is an NBD client, and the node that it is connected to.
@@ -113,6 +142,19 @@ func (r Ranges) String() string {
 
 // VolumeRanges are Ranges of the named volume.
 type VolumeRanges struct {
-	Volume string `json:"volume"`
+	Volume  string  `json:"volume"`
+	Unnamed Unnamed `json:"unnamed,omitempty"`
 	Ranges
+	// Clones, and clones of clones, show the ranges unless they have written them.
+	Clones []string `json:"clones,omitempty"`
+}
+
+// Subject names the volume in a sentence.
+func (v VolumeRanges) Subject() string { return v.Unnamed.Qualify(fmt.Sprintf("volume %q", v.Volume)) }
+
+func (v VolumeRanges) String() string {
+	if len(v.Clones) == 0 {
+		return v.Ranges.String()
+	}
+	return fmt.Sprintf("%v, which its clones may show too (%s)", v.Ranges, units.List(v.Clones))
 }

@@ -145,6 +145,14 @@ func (s *State) dropDisks(disks []ids.Disk) {
 	})
 }
 
+// Extent returns the size of the largest view: a snapshot outlasts a shrink.
+func (v *Volume) Extent() (size int64) {
+	for view := range v.Views() {
+		size = max(size, view.Size)
+	}
+	return size
+}
+
 // VolumesIn returns the volumes that have an object, written or not, in a group
 // that matches.
 func (s *State) VolumesIn(match func(ids.Group, *Group) bool) []*Volume {
@@ -157,7 +165,8 @@ func (s *State) VolumesIn(match func(ids.Group, *Group) bool) []*Volume {
 	var volumes []*Volume
 	for v := range s.AllVolumes() {
 		// The first GroupsPerPolicy objects already visit every group.
-		for i := ids.Index(0); policies[v.Policy] && i < min(v.Objects(), ids.GroupsPerPolicy); i++ {
+		end := min(v.Extent(), ids.GroupsPerPolicy*ids.ObjectSize)
+		for i := ids.Index(0); policies[v.Policy] && i.Offset() < end; i++ {
 			if matched[v.Group(i)] {
 				volumes = append(volumes, v)
 				break
@@ -175,6 +184,8 @@ func NameVolumes(volumes []*Volume) string {
 		name := fmt.Sprintf("%q", v.Name)
 		if v.Deleted {
 			name += " (deleted, but its clones need it)"
+		} else if !v.named() {
+			name += " (being imported)"
 		}
 		names = append(names, name)
 	}

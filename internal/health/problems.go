@@ -169,16 +169,26 @@ func (s Survey) lostBlocks() (problems []string) {
 		damage = append(damage, r.Damage...)
 	}
 	for _, lost := range Losses(s.State, damage) {
-		problems = append(problems, fmt.Sprintf("volume %q has lost blocks, which are bad on every copy: %v\n"+
-			"Reading them fails. Write them again, or restore the volume from a backup.", lost.Volume, lost.Ranges))
+		problems = append(problems, fmt.Sprintf("%s has lost blocks, which are bad on every copy: %v\n%s", lost.Subject(), lost, remedy(lost)))
 	}
 	return problems
+}
+
+func remedy(lost api.VolumeRanges) string {
+	switch {
+	case lost.Unnamed == api.Importing:
+		return "Stop the import, and start it again."
+	case len(lost.Clones) > 0:
+		return "Reading them fails. Write them again in each clone, flatten it and delete the snapshots that have them, or restore from a backup."
+	default:
+		return "Reading them fails. Write them again and delete any snapshot that has them, or restore the volume from a backup."
+	}
 }
 
 func (s Survey) unvouched() []string {
 	var volumes []*catalog.Volume
 	doubts := newDoubts(s.State)
-	for v := range s.State.Volumes() {
+	for v := range s.State.AllVolumes() {
 		if doubts.bytes(v) > 0 {
 			volumes = append(volumes, v)
 		}
@@ -186,7 +196,11 @@ func (s Survey) unvouched() []string {
 	if len(volumes) == 0 {
 		return nil
 	}
+	shown := volumes[0]
+	if clones := NewLineage(s.State).descendants(shown); shown.Deleted && len(clones) > 0 {
+		shown = clones[0]
+	}
 	return []string{fmt.Sprintf("parts of %s cannot be vouched for: every in-sync copy of them was given up\n"+
 		"See which with: kelpie volume info %s. Restore a backup, or copy what is good, to a new volume, and delete the old.",
-		catalog.NameVolumes(volumes), volumes[0].Name)}
+		catalog.NameVolumes(volumes), shown.Name)}
 }

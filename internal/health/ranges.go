@@ -2,6 +2,7 @@ package health
 
 import (
 	"cmp"
+	"maps"
 	"slices"
 
 	"github.com/kelpie/kelpie/internal/api"
@@ -27,15 +28,14 @@ func Losses(s *catalog.State, damage []Damage) []api.VolumeRanges {
 		if v == nil {
 			continue
 		}
-		if start, end := max(d.Offset, covered[v.ID]), min(d.Offset+d.Length, v.Size); start < end {
+		if start, end := max(d.Offset, covered[v.ID]), min(d.Offset+d.Length, v.Extent()); start < end {
 			lost[v], covered[v.ID] = extend(lost[v], start, end, maxRanges), end
 		}
 	}
-	losses := []api.VolumeRanges{}
-	for v, ranges := range lost {
-		losses = append(losses, api.VolumeRanges{Volume: v.Name, Ranges: ranges})
+	losses, lineage := []api.VolumeRanges{}, NewLineage(s)
+	for _, v := range slices.SortedFunc(maps.Keys(lost), ByName) {
+		losses = append(losses, lineage.trace(v, lost[v]))
 	}
-	slices.SortFunc(losses, func(a, b api.VolumeRanges) int { return cmp.Compare(a.Volume, b.Volume) })
 	return losses
 }
 
@@ -60,10 +60,19 @@ func Unvouched(s *catalog.State, v *catalog.Volume) api.Ranges {
 
 // AllUnvouched is Unvouched for every volume that has such parts.
 func AllUnvouched(s *catalog.State) []api.VolumeRanges {
-	all, doubts, room := []api.VolumeRanges{}, newDoubts(s), maxAllRanges
-	for v := range s.Volumes() {
+	return unvouchedAmong(s, slices.SortedFunc(s.AllVolumes(), ByName))
+}
+
+// InheritedUnvouched is Unvouched for every volume that v or its snapshots read from.
+func InheritedUnvouched(s *catalog.State, v *catalog.Volume) []api.VolumeRanges {
+	return unvouchedAmong(s, ancestors(s, v))
+}
+
+func unvouchedAmong(s *catalog.State, volumes []*catalog.Volume) []api.VolumeRanges {
+	all, doubts, lineage, room := []api.VolumeRanges{}, newDoubts(s), NewLineage(s), maxAllRanges
+	for _, v := range volumes {
 		if r := doubts.ranges(v, min(maxRanges, room)); r.Bytes > 0 {
-			all = append(all, api.VolumeRanges{Volume: v.Name, Ranges: r})
+			all = append(all, lineage.trace(v, r))
 			room -= len(r.Ranges)
 		}
 	}
@@ -98,11 +107,11 @@ func (d doubts) groups(v *catalog.Volume) int64 {
 }
 
 // span returns the bytes of an object that are unvouched: all or none.
-func (d doubts) span(v *catalog.Volume, i ids.Index) (start, end int64) {
+func (d doubts) span(v *catalog.Volume, size int64, i ids.Index) (start, end int64) {
 	if d.state.Group(v.Group(i)).Unvouched < v.ID {
 		return 0, 0
 	}
-	return i.Offset(), min(i.Offset()+ids.ObjectSize, v.Size)
+	return i.Offset(), min(i.Offset()+ids.ObjectSize, size)
 }
 
 func (d doubts) bytes(v *catalog.Volume) int64 {
@@ -111,22 +120,23 @@ func (d doubts) bytes(v *catalog.Volume) int64 {
 		return 0
 	}
 	// Each whole run of GroupsPerPolicy objects visits every group once.
-	runs := v.Size / (ids.GroupsPerPolicy * ids.ObjectSize)
+	size := v.Extent()
+	runs := size / (ids.GroupsPerPolicy * ids.ObjectSize)
 	total := runs * groups * ids.ObjectSize
-	for i := ids.Index(runs * ids.GroupsPerPolicy); i < v.Objects(); i++ {
-		start, end := d.span(v, i)
+	for i := ids.Index(runs * ids.GroupsPerPolicy); i.Offset() < size; i++ {
+		start, end := d.span(v, size, i)
 		total += end - start
 	}
 	return total
 }
 
 func (d doubts) ranges(v *catalog.Volume, limit int) api.Ranges {
-	r, total := api.Ranges{Ranges: []api.Range{}}, d.bytes(v)
-	if total == v.Size {
-		return extend(r, 0, v.Size, limit)
+	r, total, size := api.Ranges{Ranges: []api.Range{}}, d.bytes(v), v.Extent()
+	if total == size {
+		return extend(r, 0, size, limit)
 	}
 	for i := ids.Index(0); r.Bytes < total && !r.Truncated; i++ {
-		if start, end := d.span(v, i); start < end {
+		if start, end := d.span(v, size, i); start < end {
 			r = extend(r, start, end, limit)
 		}
 	}

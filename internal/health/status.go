@@ -37,8 +37,8 @@ func (s Survey) Status() api.Status {
 			status.Leader = n.Name
 		}
 	}
-	for _, p := range s.State.Policies {
-		status.Volumes += p.Volumes
+	for range s.State.Volumes() {
+		status.Volumes++
 	}
 	grave := slices.Concat(s.noQuorum(), s.blockedWrites())
 	lesser := slices.Concat(s.downNodes(), s.badDisks(), s.missingCopies(), s.lostBlocks(), s.unvouched())

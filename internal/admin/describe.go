@@ -1,0 +1,86 @@
+package admin
+
+import (
+	"net"
+	"net/url"
+	"strings"
+
+	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/health"
+)
+
+// describer gives what one state of the catalog knows of volumes and snapshots.
+type describer struct {
+	health.Lineage
+	state *catalog.State
+	uris  func(export string) []string
+}
+
+func (a *Admin) describer(s *catalog.State) describer {
+	return describer{health.NewLineage(s), s, func(export string) []string {
+		return exportURIs(export, a.node.NBDSocket, a.node.NBDAddress, s.Nodes[a.node.Self].Address)
+	}}
+}
+
+func (d describer) volume(v *catalog.Volume) api.Volume {
+	scheme := d.state.Policies[v.Policy].Scheme
+	described := api.Volume{
+		Name: v.Name, ID: uint64(v.ID), Policy: scheme.String(), Copies: scheme.Copies,
+		Created: v.Created, Writer: writerOf(d.state, v), Unnamed: health.Unnamed(v), URIs: []string{},
+		Parent: d.Parent(&v.View), CloneCount: len(d.Clones(v, v.Snapshots...)),
+	}
+	if described.Unnamed == "" {
+		described.SizeBytes, described.URIs = v.Size, d.uris(v.Name)
+	}
+	// While it receives a snapshot, a volume has room for one of any size.
+	if v.Load != nil && v.Load.Base != 0 {
+		described.SizeBytes = v.Snapshot(v.Load.Base).Size
+	}
+	for _, snap := range v.Snapshots {
+		if !snap.Deleted {
+			described.SnapshotCount++
+		}
+	}
+	return described
+}
+
+func (d describer) snapshots(v *catalog.Volume) []api.Snapshot {
+	all := []api.Snapshot{}
+	for _, snap := range v.Snapshots {
+		if !snap.Deleted {
+			all = append(all, d.snapshot(v, snap))
+		}
+	}
+	return all
+}
+
+func (d describer) snapshot(v *catalog.Volume, snap *catalog.Snapshot) api.Snapshot {
+	name := api.SnapshotName{Volume: v.Name, Name: snap.Name}
+	return api.Snapshot{
+		SnapshotName: name, ID: string(snap.ID), SizeBytes: snap.Size, Created: snap.Created,
+		Parent: d.Parent(&snap.View), Clones: d.Clones(v, snap), URIs: d.uris(name.String()),
+	}
+}
+
+// exportURIs returns the NBD URIs of an export on the node at nodeAddress.
+func exportURIs(export, socket, nbdAddress, nodeAddress string) []string {
+	// NBD clients read "+" as itself, and people read "/" best as itself.
+	escaped := strings.NewReplacer("%2F", "/", "+", "%20").Replace(url.QueryEscape(socket))
+	uris := []string{"nbd+unix:///" + export + "?socket=" + escaped}
+	host, port, err := net.SplitHostPort(nbdAddress)
+	if err != nil {
+		return uris
+	}
+	if host == "" || net.ParseIP(host).IsUnspecified() {
+		host, _, _ = net.SplitHostPort(nodeAddress)
+	}
+	return append(uris, "nbd://"+net.JoinHostPort(host, port)+"/"+export)
+}
+
+func writerOf(s *catalog.State, v *catalog.Volume) *api.User {
+	if v.Writer == nil {
+		return nil
+	}
+	return &api.User{Client: v.Writer.Client.Name, Node: s.Nodes[v.Writer.Node].Name}
+}
