@@ -47,6 +47,13 @@ func Serve(ctx context.Context, c Config) error {
 	return err
 }
 
+// Check returns the error with which Serve would now refuse c's names, paths or
+// addresses. It changes nothing.
+func Check(c Config) error {
+	var p premises
+	return errors.Join(p.reserve(c), p.vacate(false))
+}
+
 func start(p *premises, c Config) (*node.Node, error) {
 	if err := p.reserve(c); err != nil {
 		return nil, err

@@ -39,6 +39,9 @@ type Config struct {
 
 // Run runs the cluster until ctx ends, and then stops its nodes.
 func Run(ctx context.Context, config Config) error {
+	if err := config.check(); err != nil {
+		return err
+	}
 	dir, err := openDirectory(config.Dir, config.Nodes)
 	if err != nil {
 		return err
@@ -94,7 +97,7 @@ func (c *cluster) start(ctx context.Context) (api.Status, error) {
 }
 
 func (c *cluster) node(i int) *process {
-	name := fmt.Sprintf("n%d", i+1)
+	name := nodeName(i)
 	p := &process{name: name, dir: c.dir.join(name), log: c.dir.join(name + ".log")}
 	p.argv = []string{c.Program, "serve", "--dir", p.dir, "--name", name, "--listen", c.dir.addresses[i]}
 	if i == 0 && c.NBD != "" {
