@@ -87,7 +87,7 @@ func (j *journal) fill(h header) error {
 func openJournal(open opener, path string, want header) (*journal, error) {
 	f, err := open(path, disk.Direct|disk.Synced)
 	if errors.Is(err, fs.ErrNotExist) {
-		return nil, fmt.Errorf("its journal is missing; check that the journal's device is mounted: %w", err)
+		return nil, fmt.Errorf("its journal is missing; check that the journals' directory is the same as before, and mounted: %w", err)
 	} else if err != nil {
 		return nil, err
 	}
