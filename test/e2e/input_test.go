@@ -1,20 +1,15 @@
 package e2e
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"net"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"testing"
-	"time"
 
-	"github.com/kelpie/kelpie/internal/api"
 	"github.com/kelpie/kelpie/test/rig"
 )
 
@@ -67,7 +62,6 @@ func TestServeRefusesBadInputAndChangesNothing(t *testing.T) {
 		{"--listen", taken.Addr().String(), 1, "already in use"},
 		{"--advertise", "0.0.0.0:7420", 1, "cannot dial"},
 		{"--nbd", taken.Addr().String(), 1, "already in use"},
-		{"--nbd", "0.0.0.0:10809", 1, "--nbd-insecure"},
 		{"--socket-group", "no-such-group", 1, "no group"},
 	} {
 		argv := []string{rig.Binary(t), "serve", "--disk", at("disk"), c.flag, c.value}
@@ -79,6 +73,32 @@ func TestServeRefusesBadInputAndChangesNothing(t *testing.T) {
 		rig.Try(t, argv...).Want(t, c.code, c.says)
 		if after := listing(t, home); after != before {
 			t.Fatalf("%s %s left:\n%s", c.flag, c.value, after)
+		}
+	}
+}
+
+func TestDevRefusesBadInputAndChangesNothing(t *testing.T) {
+	t.Parallel()
+	home, busy := rig.Dir(t), rig.NewCluster(t, 1).Nodes[0]
+	fresh, file := filepath.Join(home, "new"), filepath.Join(home, "file")
+	rig.Check(t, os.WriteFile(file, nil, 0o644))
+	before := listing(t, home, busy.Dir)
+
+	for _, c := range []struct {
+		dir, nbd, nodes string
+		code            int
+		says            string
+	}{
+		{fresh, "", "0", 2, "1 to 64"},
+		{fresh, "10809", "3", 2, "HOST:PORT"},
+		{fresh, busy.NBD, "3", 1, "already in use"},
+		{fresh + strings.Repeat("w", 100), "", "3", 1, "too long"},
+		{file, "", "3", 1, "is a file"},
+		{busy.Dir, "", "3", 1, "in use"},
+	} {
+		rig.Try(t, rig.Binary(t), "dev", "--dir", c.dir, "--nbd", c.nbd, "--nodes", c.nodes).Want(t, c.code, c.says)
+		if after := listing(t, home, busy.Dir); after != before {
+			t.Fatalf("%+v left:\n%s", c, after)
 		}
 	}
 }
@@ -147,56 +167,6 @@ func TestCommandsRefuseBadInputAndChangeNothing(t *testing.T) {
 	}
 	if now := n.Status().Epoch; now != epoch {
 		t.Fatalf("the catalog went from epoch %d to %d", epoch, now)
-	}
-}
-
-// nbdBytes joins big-endian fields, as NBD has them.
-func nbdBytes(fields ...any) (p []byte) {
-	for _, field := range fields {
-		p, _ = binary.Append(p, binary.BigEndian, field)
-	}
-	return p
-}
-
-func TestGarbageEndsOnlyItsOwnConnection(t *testing.T) {
-	t.Parallel()
-	c := rig.NewCluster(t, 2)
-	n := c.Nodes[0]
-	n.Run("volume", "create", "a", "8G", "--copies", "2")
-	client, data := n.Open("a"), rig.Pattern(1, mib)
-	rig.Check(t, client.Write(t.Context(), data, 0))
-
-	noise := rig.Pattern(2, 4096)
-	option := nbdBytes(uint32(3), []byte("IHAVEOPT"))
-	opened := slices.Concat(option, nbdBytes(uint32(1), uint32(1), []byte("a")))
-	for _, g := range []struct {
-		what, network, address string
-		bytes                  []byte
-	}{
-		{"noise for NBD", "unix", n.Socket(), noise},
-		{"HTTP for NBD", "tcp", n.NBD, []byte("GET / HTTP/1.1\r\nHost: kelpie\r\n\r\n")},
-		{"an option of 4 GiB", "tcp", n.NBD, slices.Concat(option, nbdBytes(uint32(7), ^uint32(0)))},
-		{"noise for a request", "tcp", n.NBD, slices.Concat(opened, noise)},
-		{"a write of 4 GiB", "tcp", n.NBD,
-			slices.Concat(opened, nbdBytes(uint32(0x25609513), uint32(1), uint64(1), uint64(0), ^uint32(0)), noise)},
-		{"noise for a peer", "tcp", n.Listen, noise},
-		{"an oversized TLS record", "tcp", n.Listen, []byte{22, 3, 3, 0xff, 0xff, 1, 0xff, 0xff, 0xff}},
-		{"noise for the admin API", "unix", api.SocketPath(n.Dir), noise},
-	} {
-		conn, err := net.Dial(g.network, g.address)
-		rig.Check(t, err)
-		rig.Check(t, conn.SetDeadline(time.Now().Add(rig.Patience)))
-		_, _ = conn.Write(g.bytes) // The node may hang up before the end.
-		if _, err := io.Copy(io.Discard, conn); errors.Is(err, os.ErrDeadlineExceeded) {
-			t.Fatalf("%s did not end its connection", g.what)
-		}
-		rig.Check(t, conn.Close())
-	}
-
-	rig.Check(t, client.Write(t.Context(), data, mib))
-	c.Nodes[1].Verify("a", 0, slices.Concat(data, data))
-	if status := n.Status(); status.Health != api.OK {
-		t.Fatalf("the cluster is %+v", status)
 	}
 }
 

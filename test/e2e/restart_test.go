@@ -1,12 +1,16 @@
 package e2e
 
 import (
+	"bytes"
+	"io"
+	"net"
 	"os"
 	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/kelpie/kelpie/nbd"
 	"github.com/kelpie/kelpie/test/rig"
@@ -68,6 +72,33 @@ func TestSIGTERMUnderWritesLosesNothing(t *testing.T) {
 	c.StartAll()
 	c.AwaitHealthy()
 	l.verify(t, c.Nodes[2], "a")
+}
+
+func TestSIGTERMFinishesARequestInFlight(t *testing.T) {
+	t.Parallel()
+	n, data := rig.NewCluster(t, 1).Nodes[0], rig.Pattern(1, 2*mib)
+	n.Run("volume", "create", "a", "2M", "--copies", "1")
+	n.Write("a", 0, data)
+	conn, err := net.Dial("unix", n.Socket())
+	rig.Check(t, err)
+	defer conn.Close()
+	rig.Check(t, conn.SetDeadline(time.Now().Add(rig.Patience)))
+
+	// The reply does not fit in the socket, so it is in flight until it is read.
+	const greeting, export, replyHeader = 18, 10, 16
+	_, err = conn.Write(nbdRequest(nbdRead, 2*mib))
+	rig.Check(t, err)
+	_, err = io.CopyN(io.Discard, conn, greeting+export+replyHeader)
+	rig.Check(t, err)
+	n.Signal(syscall.SIGTERM)
+	rig.Await(t, "the node to turn new clients away", func() bool {
+		_, err := os.Stat(n.Socket())
+		return err != nil
+	})
+	if got, err := io.ReadAll(conn); !bytes.Equal(got, data) {
+		t.Fatalf("the reply of %d bytes is not the %d that were written (%v)", len(got), len(data), err)
+	}
+	n.Wait().Want(t, 0)
 }
 
 func TestSIGTERMEndsAWriteThatCannotFinish(t *testing.T) {
@@ -133,7 +164,7 @@ func TestDevKeepsItsData(t *testing.T) {
 	dev.Run("volume", "create", "a", "1G")
 	dev.Write("a", 0, data)
 	qemuIO(t, dev.TCPURI("a"), "write -P 7 8M 1M")
-	rig.Try(t, rig.Binary(t), "dev", "--dir", dev.Dir).Want(t, 1, "in use")
+	rig.Try(t, rig.Binary(t), "dev", "--dir", dev.Dir, "--nbd", dev.NBD).Want(t, 1, "in use by another kelpie")
 	dev.Signal(syscall.SIGINT)
 	rig.Contains(t, dev.Wait().Want(t, 0).Stdout, "kelpie volume create")
 	if _, err := os.Stat(filepath.Join(dev.Dir, "n3", "nbd.sock")); err == nil {

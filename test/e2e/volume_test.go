@@ -104,6 +104,15 @@ func TestSeveralDisksShareAJournalDevice(t *testing.T) {
 		}
 	}
 	n.Kill()
+
+	// A disk must not go on without the writes that are only in its journal.
+	flags := n.Flags
+	n.Flags = nil
+	n.Start()
+	awaitProblem(t, n, "its journal is missing")
+	n.Stop()
+
+	n.Flags = flags
 	n.Start()
 	for i := range 64 {
 		n.Verify("a", int64(i)*4*mib, rig.Pattern(byte(i), 8192))
