@@ -13,19 +13,31 @@ const (
 	rest = 20 * time.Millisecond
 	// recheck is how often it looks again while some volume is in need.
 	recheck = 250 * time.Millisecond
+	// loadPatience is how long a load may be without a writer: between two of its
+	// commands, or for good.
+	loadPatience = 5 * time.Second
 	// maxChores bounds the volumes that it works on at once.
 	maxChores = 256
 )
 
 // caretaker looks after the volumes that a writer has left behind. On every node
 // it takes up the claims from before a restart. On the leader it also ends those
-// of nodes that are down, and settles the volumes that have no writer.
+// of nodes that are down, settles the volumes that have no writer, and undoes the
+// loads that were given up.
 type caretaker struct {
 	gateway *Gateway
-	silent  map[ids.Node]time.Time // Since when each writer's node has been down.
+	// seen says since when each volume has been left, as of this round and the last.
+	seen, seenBefore map[plight]time.Time
 
 	mu     sync.Mutex
 	chores map[ids.Volume]bool
+}
+
+// plight is a volume that is left in one generation, by its writer's node or by its load.
+type plight struct {
+	volume     ids.Volume
+	generation ids.Generation
+	load       bool
 }
 
 func (c *caretaker) run() {
@@ -51,7 +63,7 @@ func (c *caretaker) run() {
 func (c *caretaker) round(state *catalog.State) (need bool) {
 	g := c.gateway
 	leading := g.node.Consensus.Leader() == g.node.Self
-	silent := map[ids.Node]time.Time{}
+	c.seen, c.seenBefore = map[plight]time.Time{}, c.seen
 	for v := range state.Unsettled() {
 		switch w := v.Writer; {
 		case w == nil:
@@ -61,20 +73,33 @@ func (c *caretaker) round(state *catalog.State) (need bool) {
 		case w.Node == g.node.Self:
 			need = g.takeUp(v.ID) || need
 		case state.Nodes[w.Node].Down:
-			since, ok := c.silent[w.Node]
-			if !ok {
-				since = time.Now()
-			}
-			if silent[w.Node], need = since, true; leading && time.Since(since) >= keepFor {
-				c.start(v.ID, func() {
-					// A failure shows in the next round.
-					_ = g.propose(catalog.Release{Volume: v.ID, Generation: v.Generation, Ending: catalog.Lapsed})
-				})
+			if need = true; c.lasted(plight{v.ID, v.Generation, false}) >= keepFor && leading {
+				c.propose(v.ID, catalog.Release{Volume: v.ID, Generation: v.Generation, Ending: catalog.Lapsed})
 			}
 		}
 	}
-	c.silent = silent
+	for v := range state.Loading() {
+		if v.Settled == v.Generation {
+			if need = true; c.lasted(plight{v.ID, v.Generation, true}) >= loadPatience && leading {
+				c.propose(v.ID, catalog.AbortLoad{Volume: v.ID, Client: v.Load.Client})
+			}
+		}
+	}
 	return need
+}
+
+// lasted returns for how long every round has seen p.
+func (c *caretaker) lasted(p plight) time.Duration {
+	since, ok := c.seenBefore[p]
+	if !ok {
+		since = time.Now()
+	}
+	c.seen[p] = since
+	return time.Since(since)
+}
+
+func (c *caretaker) propose(volume ids.Volume, command catalog.Command) {
+	c.start(volume, func() { _ = c.gateway.propose(command) }) // A failure shows in the next round.
 }
 
 func (c *caretaker) start(volume ids.Volume, chore func()) {
@@ -117,7 +142,7 @@ func (g *Gateway) takeUp(volume ids.Volume) (blocked bool) {
 		return t.claim != v.Writer.Claim || t.leaving
 	}
 	t := g.startTenure(&tenure{volume: volume, client: v.Writer.Client, claim: v.Writer.Claim, generation: v.Generation, broke: time.Now()})
-	if s := g.sessionOf(volume, t.client.ID); s != nil {
+	if s := g.sessionOf(catalog.Ref{Volume: volume}, t.client.ID); s != nil {
 		t.resume(s)
 	}
 	return false

@@ -7,40 +7,33 @@ import (
 	"sync/atomic"
 
 	"github.com/kelpie/kelpie/internal/buffer"
+	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/replica"
 	"github.com/kelpie/kelpie/nbd"
 )
 
-// device is a volume that is open for one connection. It is an nbd.Device.
+// device is a volume or a snapshot that is open for one connection. It is an nbd.Device.
 type device struct {
+	reader
 	session    *session
-	replicas   *replica.Service
 	connection connection
-	size       int64
-	used       atomic.Bool // It has had a request, so it was not opened only to ask about.
+	opened     *catalog.Volume // As it was then.
+	used       atomic.Bool     // It has had a request, so it was not opened only to ask about.
 	closed     chan struct{}
 }
 
 func (d *device) Export() nbd.Export {
-	return nbd.Export{Size: d.size, MultiConn: d.connection.multiple}
+	e := nbd.Export{Size: d.opened.Size, MultiConn: d.connection.multiple, Contexts: d.contexts()}
+	if snap := d.opened.Snapshot(d.ref.Layer); snap != nil {
+		e.Size, e.ReadOnly, e.MultiConn = snap.Size, true, true
+	}
+	return e
 }
 
 func (d *device) Read(ctx context.Context, p []byte, off int64) error {
 	d.used.Store(true)
-	return report(eachPiece(off, int64(len(p)), func(at piece) error { return d.read(ctx, at, at.of(p, off)) }))
-}
-
-func (d *device) read(ctx context.Context, at piece, p []byte) error {
-	block, skip := at.off/ids.BlockSize, at.off%ids.BlockSize
-	if skip == 0 && len(p)%ids.BlockSize == 0 {
-		return at.blame(d.replicas.Read(ctx, d.session.volume, at.index, block, p))
-	}
-	whole := buffer.Get((skip + len(p) + ids.BlockSize - 1) / ids.BlockSize * ids.BlockSize)
-	defer whole.Release()
-	err := d.replicas.Read(ctx, d.session.volume, at.index, block, whole.Bytes)
-	copy(p, whole.Bytes[skip:])
-	return at.blame(err)
+	return report(d.read(ctx, p, off))
 }
 
 func (d *device) Write(ctx context.Context, p []byte, off int64) error {
@@ -81,18 +74,35 @@ func (d *device) Zero(ctx context.Context, off, length int64, flags nbd.ZeroFlag
 // ends first and the client still holds the volume, it runs f again in the next.
 func (d *device) change(ctx context.Context, end int64, f func(*replica.Writer) error) error {
 	d.used.Store(true)
+	if d.ref.Layer != 0 {
+		return fmt.Errorf("%w: a snapshot cannot be written", nbd.ErrPermission)
+	}
 	for {
 		w, err := d.session.writer(ctx)
 		if err != nil {
 			return report(err)
 		}
-		if v := d.session.gateway.state().Volume(d.session.volume); v != nil && end > v.Size {
-			return fmt.Errorf("%w: the volume was shrunk to %d bytes", nbd.ErrNoSpace, v.Size)
+		if err := d.checkWritable(end); err != nil {
+			return err
 		}
 		if err := f(w); !errors.Is(err, replica.ErrFenced) {
 			return report(err)
 		}
 	}
+}
+
+// checkWritable looks at what may have become of the volume before the client took it.
+func (d *device) checkWritable(end int64) error {
+	switch v := d.session.gateway.state().Volume(d.ref.Volume); {
+	case v == nil:
+		return report(replica.ErrDeleted)
+	case v.Chain[len(v.Chain)-1].First != d.opened.Chain[len(d.opened.Chain)-1].First:
+		// What the client has read, or has loaded so far, is gone.
+		return fmt.Errorf("%w: the volume was rolled back while this client had it open", nbd.ErrPermission)
+	case end > v.Size:
+		return fmt.Errorf("%w: the volume was shrunk to %d bytes", nbd.ErrNoSpace, v.Size)
+	}
+	return nil
 }
 
 // Flush has nothing to do: a write is durable before it is acknowledged.
@@ -104,7 +114,7 @@ func (d *device) Cache(ctx context.Context, off, length int64) error {
 	return report(d.eachExisting(ctx, off, length, func(at piece) error {
 		scratch := buffer.Get(at.length)
 		defer scratch.Release()
-		return d.read(ctx, at, scratch.Bytes)
+		return d.readPiece(ctx, at, scratch.Bytes)
 	}))
 }
 

@@ -2,9 +2,9 @@ package volume
 
 import (
 	"context"
+	"strings"
 
 	"github.com/kelpie/kelpie/internal/ids"
-	"github.com/kelpie/kelpie/internal/store"
 	"github.com/kelpie/kelpie/nbd"
 )
 
@@ -12,13 +12,38 @@ import (
 // about gigabytes and then uses only the first extent.
 const mapsAtOnce = 8
 
-const hole = nbd.StateHole | nbd.StateZero
+// changesSince, with a snapshot's name, is the meta context of the blocks that differ
+// from it. It has QEMU's prefix so that the clients of QEMU's bitmaps can read it.
+const changesSince = "qemu:dirty-bitmap:"
 
-// Extents describes the volume's allocation, block by block.
-func (d *device) Extents(ctx context.Context, _ string, off, length int64) ([]nbd.Extent, error) {
+const (
+	hole  = nbd.StateHole | nbd.StateZero
+	dirty = 1
+)
+
+func (d *device) contexts() (names []string) {
+	for _, snap := range d.opened.Snapshots {
+		if !snap.Deleted && snap.Top() != d.ref.Layer {
+			names = append(names, changesSince+snap.Name)
+		}
+	}
+	return names
+}
+
+// Extents describes allocation or changes, block by block.
+func (d *device) Extents(ctx context.Context, metaContext string, off, length int64) ([]nbd.Extent, error) {
 	d.used.Store(true)
+	var since ids.Layer
+	var in, out uint32 = 0, hole
+	if name, ok := strings.CutPrefix(metaContext, changesSince); ok {
+		snap, err := d.opened.SnapshotNamed(name)
+		if err != nil {
+			return nil, err
+		}
+		since, in, out = snap.Top(), dirty, 0
+	}
 	first, end := objectsOf(off, length)
-	indexes, err := d.replicas.Existing(ctx, d.session.volume, first, end)
+	indexes, err := d.replicas.Existing(ctx, d.ref, since, first, end)
 	if err != nil {
 		return nil, report(err)
 	}
@@ -26,18 +51,12 @@ func (d *device) Extents(ctx context.Context, _ string, off, length int64) ([]nb
 	if len(indexes) > mapsAtOnce {
 		indexes, m.end = indexes[:mapsAtOnce], indexes[mapsAtOnce].Offset()
 	}
-	stored := make([]store.Blocks, len(indexes))
-	err = concurrently(len(indexes), func(i int) (err error) {
-		stored[i], err = d.replicas.Stored(ctx, d.session.volume, indexes[i])
-		return err
-	})
-	for i, index := range indexes {
-		for block, count := range stored[i].Runs() {
-			m.reach(index.Offset()+int64(block)*ids.BlockSize, hole)
-			m.reach(index.Offset()+int64(block+count)*ids.BlockSize, 0)
-		}
+	ranges, err := d.rangesIn(ctx, since, indexes)
+	for _, r := range ranges {
+		m.reach(r.Offset, out)
+		m.reach(r.Offset+r.Length, in)
 	}
-	m.reach(m.end, hole)
+	m.reach(m.end, out)
 	return m.extents, report(err)
 }
 

@@ -3,22 +3,31 @@
 package volume
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/replica"
+	"github.com/kelpie/kelpie/internal/wire"
 	"github.com/kelpie/kelpie/nbd"
 )
 
 // syncTimeout is how long opening a volume waits for news from the leader. Without
 // a quorum it then goes by what this node knows.
 const syncTimeout = time.Second
+
+// What one gateway asks of a volume's writer on another.
+const (
+	opPause wire.Op = 0x0600 + iota
+	opFill
+)
 
 // Consensus is what a gateway needs of its node's part in the catalog.
 type Consensus interface {
@@ -36,6 +45,7 @@ type Config struct {
 	Catalog   *catalog.Catalog
 	Consensus Consensus
 	Replicas  *replica.Service
+	Endpoint  *wire.Endpoint // It must not have started.
 	Log       *slog.Logger
 }
 
@@ -48,14 +58,16 @@ type Gateway struct {
 
 	// mu guards these, and the state of every session and tenure.
 	mu       sync.Mutex
-	sessions map[ids.Volume][]*session
+	sessions map[catalog.Ref][]*session
 	tenures  map[ids.Volume]*tenure
 }
 
 // NewGateway starts a gateway.
 func NewGateway(c Config) *Gateway {
-	g := &Gateway{node: c, sessions: map[ids.Volume][]*session{}, tenures: map[ids.Volume]*tenure{}}
+	g := &Gateway{node: c, sessions: map[catalog.Ref][]*session{}, tenures: map[ids.Volume]*tenure{}}
 	g.ctx, g.cancel = context.WithCancel(context.Background())
+	wire.HandleJSON(c.Endpoint, opPause, g.pause)
+	wire.HandleJSON(c.Endpoint, opFill, g.fill)
 	g.running.Go((&caretaker{gateway: g}).run)
 	return g
 }
@@ -97,12 +109,12 @@ func (g *Gateway) List(ctx context.Context, _ nbd.Peer) ([]string, error) {
 	return names, nil
 }
 
-// Open opens a volume for one NBD connection.
+// Open opens a volume, or the snapshot NAME@SNAP, for one NBD connection.
 func (g *Gateway) Open(ctx context.Context, peer nbd.Peer, name string) (nbd.Device, error) {
 	return g.open(ctx, name, identify(peer.Conn))
 }
 
-// Attach opens a volume for a client within this process.
+// Attach is Open for a client within this process.
 func (g *Gateway) Attach(ctx context.Context, name string, c catalog.Client) (nbd.Device, error) {
 	return g.open(ctx, name, connection{client: c, multiple: !c.Shared})
 }
@@ -112,11 +124,16 @@ func (g *Gateway) open(ctx context.Context, name string, c connection) (nbd.Devi
 	if err != nil {
 		return nil, err
 	}
-	v, err := state.VolumeNamed(name)
+	ref, err := state.Resolve(name)
 	if err != nil {
-		return nil, fmt.Errorf("%w: there is no volume named %q", nbd.ErrNotFound, name)
+		cause, _, _ := strings.Cut(err.Error(), "\n")
+		return nil, fmt.Errorf("%w: %s", nbd.ErrNotFound, cause)
 	}
-	d := g.connect(v, c)
+	v := state.Volume(ref.Volume)
+	if ref.Layer == 0 && v.Load != nil {
+		return nil, fmt.Errorf("%w: volume %q is receiving a snapshot", nbd.ErrPermission, v.Name)
+	}
+	d := g.connect(v, ref.Layer, c)
 	if err := d.awaitPredecessors(ctx); err != nil {
 		_ = d.Close(true) // It cannot fail.
 		return nil, err
@@ -125,11 +142,14 @@ func (g *Gateway) open(ctx context.Context, name string, c connection) (nbd.Devi
 }
 
 // Clients describes the clients that have a volume open through this gateway.
-func (g *Gateway) Clients(volume ids.Volume) []string {
+func (g *Gateway) Clients(volume ids.Volume) []string { return g.Readers(catalog.Ref{Volume: volume}) }
+
+// Readers is Clients for a snapshot.
+func (g *Gateway) Readers(ref catalog.Ref) []string {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	var names []string
-	for _, s := range g.sessions[volume] {
+	for _, s := range g.sessions[ref] {
 		names = append(names, s.client.Name)
 	}
 	slices.Sort(names)
@@ -140,16 +160,16 @@ func (g *Gateway) Clients(volume ids.Volume) []string {
 func (g *Gateway) Shrink(ctx context.Context, volume ids.Volume, size int64) error {
 	state := g.state()
 	v := state.Volume(volume)
-	if v == nil {
+	if v == nil || v.Deleted {
 		return replica.ErrDeleted
 	}
-	if err := state.CheckUnclaimed(v); err != nil {
+	if err := cmp.Or(v.CheckLoaded(), state.CheckUnclaimed(v)); err != nil {
 		return err
 	}
 	if err := catalog.CheckSize(size); err != nil {
 		return err
 	}
-	d := g.connect(v, connection{client: ownClient("kelpie volume resize")})
+	d := g.connect(v, 0, connection{client: ownClient("kelpie volume resize")})
 	defer d.Close(true)
 	w, err := d.session.writer(ctx)
 	if err == nil {
@@ -159,4 +179,37 @@ func (g *Gateway) Shrink(ctx context.Context, volume ids.Volume, size int64) err
 		return err
 	}
 	return g.node.Consensus.Propose(ctx, catalog.ResizeVolume{Volume: volume, Size: size, From: v.Size, Generation: w.Generation()})
+}
+
+// writerOf returns the writer that a client has here for a volume, or nil.
+func (g *Gateway) writerOf(volume ids.Volume) *replica.Writer {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if t := g.tenures[volume]; t != nil && !t.leaving && t.writer != nil && !t.writer.Ended() {
+		return t.writer
+	}
+	return nil
+}
+
+// start runs f until Close, unless that has been called.
+func (g *Gateway) start(f func()) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.ctx.Err() == nil {
+		g.running.Go(f)
+	}
+}
+
+// awaitNews waits for a state to be superseded, but no longer than limit.
+func awaitNews(ctx context.Context, state *catalog.State, limit time.Duration) error {
+	select {
+	case <-state.Superseded():
+	case <-time.After(limit):
+	case <-ctx.Done():
+	}
+	return context.Cause(ctx)
+}
+
+func refuse(cause catalog.Cause, format string, args ...any) error {
+	return &catalog.Refusal{Cause: cause, Message: fmt.Sprintf(format, args...)}
 }

@@ -1,7 +1,6 @@
 package volume
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"sync/atomic"
@@ -16,8 +15,6 @@ const (
 	// piecesAtOnce is how many objects one request works on at a time: all of
 	// the largest read or write.
 	piecesAtOnce = 9
-	// surveyAbove is the length from which it pays to ask which objects exist.
-	surveyAbove = 8 * ids.ObjectSize
 )
 
 // piece is the part of a range that lies in one object.
@@ -53,23 +50,6 @@ func (at piece) blame(err error) error {
 func eachPiece(off, length int64, f func(piece) error) error {
 	first, end := objectsOf(off, length)
 	return concurrently(int(end-first), func(i int) error { return f(pieceOf(first+ids.Index(i), off, length)) })
-}
-
-// eachExisting is eachPiece, but may skip the objects that hold nothing.
-func (d *device) eachExisting(ctx context.Context, off, length int64, f func(piece) error) error {
-	if length <= surveyAbove {
-		return eachPiece(off, length, f)
-	}
-	for first, end := objectsOf(off, length); first < end; first += replica.MaxSurvey {
-		indexes, err := d.replicas.Existing(ctx, d.session.volume, first, min(end, first+replica.MaxSurvey))
-		if err == nil {
-			err = concurrently(len(indexes), func(i int) error { return f(pieceOf(indexes[i], off, length)) })
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return nil
 }
 
 // concurrently calls f for 0 to n-1, and starts no more calls once one has failed.

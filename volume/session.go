@@ -20,10 +20,10 @@ const (
 	releaseWait = 2 * time.Second
 )
 
-// session is one client's use of one volume, over all its connections.
+// session is one client's use of one volume or snapshot, over all its connections.
 type session struct {
 	gateway  *Gateway
-	volume   ids.Volume
+	ref      catalog.Ref
 	client   catalog.Client
 	multiple bool
 
@@ -35,26 +35,28 @@ type session struct {
 	barred error
 }
 
-// connect adds a connection to its client's session.
-func (g *Gateway) connect(v *catalog.Volume, c connection) *device {
+// connect adds a connection to its client's session with a volume or, unless that is
+// 0, with one of its snapshots.
+func (g *Gateway) connect(v *catalog.Volume, snapshot ids.Layer, c connection) *device {
+	ref := catalog.Ref{Volume: v.ID, Layer: snapshot}
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	s := g.sessionOf(v.ID, c.client.ID)
+	s := g.sessionOf(ref, c.client.ID)
 	if s == nil || !c.multiple {
-		s = &session{gateway: g, volume: v.ID, client: c.client, multiple: c.multiple}
-		g.sessions[v.ID] = append(g.sessions[v.ID], s)
+		s = &session{gateway: g, ref: ref, client: c.client, multiple: c.multiple}
+		g.sessions[ref] = append(g.sessions[ref], s)
 	}
-	if t := g.tenures[v.ID]; t != nil && c.multiple {
+	if t := g.tenures[v.ID]; t != nil && c.multiple && snapshot == 0 {
 		t.resume(s)
 	}
-	d := &device{session: s, replicas: g.node.Replicas, connection: c, size: v.Size, closed: make(chan struct{})}
+	d := &device{reader: reader{g.node.Replicas, ref}, session: s, connection: c, opened: v, closed: make(chan struct{})}
 	s.devices = append(s.devices, d)
 	return d
 }
 
 // sessionOf returns the session that a client's connections share, or nil.
-func (g *Gateway) sessionOf(volume ids.Volume, id catalog.ClientID) *session {
-	for _, s := range g.sessions[volume] {
+func (g *Gateway) sessionOf(ref catalog.Ref, id catalog.ClientID) *session {
+	for _, s := range g.sessions[ref] {
 		if s.multiple && s.client.ID == id {
 			return s
 		}
@@ -110,11 +112,11 @@ func (s *session) disconnect(d *device, clean bool) *tenure {
 	if s.devices = slices.DeleteFunc(s.devices, func(other *device) bool { return other == d }); len(s.devices) > 0 {
 		return nil
 	}
-	g.sessions[s.volume] = slices.DeleteFunc(g.sessions[s.volume], func(other *session) bool { return other == s })
-	if len(g.sessions[s.volume]) == 0 {
-		delete(g.sessions, s.volume)
+	g.sessions[s.ref] = slices.DeleteFunc(g.sessions[s.ref], func(other *session) bool { return other == s })
+	if len(g.sessions[s.ref]) == 0 {
+		delete(g.sessions, s.ref)
 	}
-	t := g.tenures[s.volume]
+	t := g.tenures[s.ref.Volume]
 	if t == nil || t.owner != s {
 		return nil
 	}
@@ -164,11 +166,11 @@ func (s *session) tryWriter() (*replica.Writer, obstacle, error) {
 	if s.barred != nil {
 		return nil, obstacle{}, s.barred
 	}
-	t := g.tenures[s.volume]
+	t := g.tenures[s.ref.Volume]
 	if t == nil {
 		state := g.state()
-		v := state.Volume(s.volume)
-		if v == nil {
+		v := state.Volume(s.ref.Volume)
+		if v == nil || v.Deleted {
 			return nil, obstacle{}, replica.ErrDeleted
 		}
 		switch err := state.CheckClaim(v, catalog.Writer{Client: s.client, Node: g.node.Self}); {
@@ -177,7 +179,7 @@ func (s *session) tryWriter() (*replica.Writer, obstacle, error) {
 		case err != nil:
 			return nil, obstacle{}, errDisplaced
 		}
-		t = g.startTenure(&tenure{volume: s.volume, client: s.client, claim: ids.Random[catalog.ClaimID](), owner: s})
+		t = g.startTenure(&tenure{volume: s.ref.Volume, client: s.client, claim: ids.Random[catalog.ClaimID](), owner: s})
 	}
 	switch t.resume(s); {
 	case t.owner == s && t.writer != nil && !t.writer.Ended():

@@ -115,7 +115,8 @@ func (t *tenure) hold() error {
 func (t *tenure) acquire() error {
 	g := t.gateway
 	for g.ctx.Err() == nil {
-		v := g.state().Volume(t.volume)
+		state := g.state()
+		v := state.Volume(t.volume)
 		switch {
 		case v == nil:
 			return replica.ErrDeleted
@@ -127,6 +128,9 @@ func (t *tenure) acquire() error {
 			return errDisplaced
 		case t.generation == 0 && t.abandoned():
 			return errUnwanted // If the claim commits after all, the caretaker finds it.
+		case v.Writer != nil && v.Writer.Client.Errand && !t.client.Errand:
+			_ = awaitNews(g.ctx, state, recheck) // The loop's condition sees why.
+			continue
 		}
 		w := catalog.Writer{Client: t.client, Node: g.node.Self, Claim: t.claim}
 		err := g.propose(catalog.Claim{Volume: t.volume, Generation: v.Generation, Writer: w})
@@ -192,7 +196,8 @@ func (t *tenure) release(w *replica.Writer, ending catalog.Ending) error {
 	if err := w.Drain(ctx); err != nil && ending == catalog.Closed {
 		ending = catalog.Left
 	}
-	w.Close()
+	// Until the generation has ended, reads here must wait for what is in flight.
+	defer w.Close()
 	for g.ctx.Err() == nil {
 		err := g.propose(catalog.Release{Volume: t.volume, Generation: t.generation, Ending: ending})
 		if _, refused := errors.AsType[*catalog.Refusal](err); err == nil || refused {

@@ -25,6 +25,9 @@ type Config struct {
 	JournalDir string // It defaults to each disk's own directory.
 	// JournalSize and CacheSize are for each disk. See store.Config.
 	JournalSize, CacheSize int64
+	// CloneCache is the memory for the blocks that clones share. It defaults to
+	// DefaultCloneCache.
+	CloneCache int64
 
 	Listener net.Listener // The node closes it, even if Start fails.
 	Address  string       // Where other nodes should dial this one.
@@ -42,6 +45,9 @@ type Config struct {
 	Log *slog.Logger // It may be nil.
 }
 
+// DefaultCloneCache holds what a usual image reads as it boots.
+const DefaultCloneCache = 128 << 20
+
 // Disk is a directory to store objects in.
 type Disk struct {
 	Path string
@@ -58,6 +64,7 @@ func refuse(format string, args ...any) error {
 
 func (c Config) withDefaults() Config {
 	c.Zone = cmp.Or(c.Zone, c.Name)
+	c.CloneCache = cmp.Or(c.CloneCache, DefaultCloneCache)
 	c.Log = cmp.Or(c.Log, slog.New(slog.DiscardHandler))
 	if len(c.Disks) == 0 {
 		c.Disks = []Disk{DefaultDisk(c.Dir)}

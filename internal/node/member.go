@@ -100,14 +100,14 @@ func (m *member) startServices(c Config) {
 		Disks: m.disks.probers(), Missing: m.disks.missing, Log: c.Log,
 	})
 	m.Replicas = replica.Start(replica.Config{
-		Self: m.Self, Catalog: m.Catalog, Endpoint: m.Endpoint, Stores: m.Stores,
+		Self: m.Self, Catalog: m.Catalog, Endpoint: m.Endpoint, Stores: m.Stores, CloneCache: c.CloneCache,
 		Leased: m.Consensus.Leased, Synced: m.Consensus.Synced(), Suspect: m.Steward.Suspect, Log: c.Log,
 	})
 	m.Recovery = recovery.Start(recovery.Config{
 		Catalog: m.Catalog, Proposer: m.Consensus, Replicas: m.Replicas, FS: c.FS, Dir: c.Dir, Log: c.Log,
 	})
 	m.Gateway = volume.NewGateway(volume.Config{
-		Self: m.Self, Catalog: m.Catalog, Consensus: m.Consensus, Replicas: m.Replicas, Log: c.Log,
+		Self: m.Self, Catalog: m.Catalog, Consensus: m.Consensus, Replicas: m.Replicas, Endpoint: m.Endpoint, Log: c.Log,
 	})
 	m.Admin = admin.New(admin.Config{
 		Self: m.Self, Catalog: m.Catalog, Consensus: m.Consensus, Steward: m.Steward, Endpoint: m.Endpoint,

@@ -71,8 +71,15 @@ func (s *Service) collector(d *replica.Disk) func(context.Context) {
 			if err != nil {
 				s.node.Log.Warn("cannot free space", "disk", state.DescribeDisk(d.ID()), "error", err)
 			}
-			if !sleep(ctx, collectEvery) || done && !awaitChange(ctx, state) {
+			if !sleep(ctx, collectEvery) {
 				return
+			}
+			if done {
+				select {
+				case <-state.Superseded():
+				case <-d.Hidden():
+				case <-ctx.Done():
+				}
 			}
 		}
 	}

@@ -82,7 +82,9 @@ func (s *Service) compareCopies(ctx context.Context, d *replica.Disk, groups []i
 		for len(groups) > 0 {
 			some := groups[:min(len(groups), groupsAtOnce)]
 			differences, err := d.Compare(ctx, state, other, some)
-			if err != nil {
+			if replica.Overtaken(err) {
+				break // The other disk is down, and is compared when it returns.
+			} else if err != nil {
 				return changed, err
 			}
 			for _, diff := range differences {

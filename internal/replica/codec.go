@@ -88,7 +88,9 @@ func version(c *codec, v *ids.Version) {
 }
 
 func blocks(c *codec, b *store.Blocks) {
-	for i := range b {
+	some := !b.Empty()
+	flag(c, &some)
+	for i := 0; some && i < len(b); i++ {
 		number(c, &b[i])
 	}
 }

@@ -11,9 +11,9 @@ import (
 // removeAtOnce is how many objects are locked together for removal.
 const removeAtOnce = 256
 
-// Collect drops the objects of deleted volumes and of groups that have moved
-// away, and tells the store which generations are settled. It reports whether it
-// got to them all. The disk must be Ready.
+// Collect drops the objects of deleted volumes and of groups that have moved away,
+// and the blocks that no view shows. It tells the store which generations are
+// settled, and reports whether it got to all the objects. The disk must be Ready.
 func (d *Disk) Collect() (done bool, err error) {
 	state := d.state()
 	d.joined.prune(func(id ids.Group, epoch ids.Epoch) bool {
@@ -24,9 +24,13 @@ func (d *Disk) Collect() (done bool, err error) {
 	for _, id := range d.store.Volumes() {
 		if v := state.Volume(id); v != nil {
 			d.store.SetMark(id, settledMark(v))
+			if d.backlog.news(v) {
+				d.backlog.add(d.store.Keys(id)...)
+			}
 		} else if id <= state.LastVolume {
 			garbage = append(garbage, d.store.Keys(id)...)
 			d.store.ForgetMark(id)
+			d.backlog.forget(id)
 		}
 	}
 	for _, id := range d.store.Groups() {
@@ -43,7 +47,7 @@ func (d *Disk) Collect() (done bool, err error) {
 			return false, err
 		}
 	}
-	return done, nil
+	return done, d.pruneBacklog()
 }
 
 // remove drops those of keys that are not in use, and still garbage once locked.

@@ -120,23 +120,18 @@ func (s *Service) writeAll(ctx context.Context, v view, q writeRequest) ([]write
 
 // prepare turns a batch into whole blocks, leaving out the requests that fail.
 func (w *Writer) prepare(v view, base ids.Version, batch []*request) (all []store.Extent, err error) {
-	blank := store.Absent
-	if v.unvouched() {
-		blank = store.Zero
-	}
 	room, err := w.room(v, base, batch)
 	if err != nil {
 		return nil, err
 	}
 	for _, r := range batch {
-		old, err := w.readEdges(v, base, r)
+		extents, err := w.extentsOf(v, base, r)
 		if r.err = nil; errors.Is(err, ErrDamaged) {
 			r.err = err
 			continue
 		} else if err != nil {
 			return nil, err
 		}
-		extents := r.extents(old, blank)
 		if room != nil && !fit(extents, room) {
 			r.err = ErrNoSpace
 			continue
@@ -149,13 +144,18 @@ func (w *Writer) prepare(v view, base ids.Version, batch []*request) (all []stor
 	return all, nil
 }
 
-// readEdges reads the blocks that a request sets only a part of.
-func (w *Writer) readEdges(v view, base ids.Version, r *request) (old map[int][]byte, err error) {
+// extentsOf returns a request as whole blocks, having read those that it sets only
+// a part of.
+func (w *Writer) extentsOf(v view, base ids.Version, r *request) ([]store.Extent, error) {
+	if r.ifAbsent != nil {
+		return w.stillAbsent(v, base, r)
+	}
+	var old map[int][]byte
 	for _, block := range r.edges() {
 		contents := make([]byte, ids.BlockSize)
 		reply, err := w.readAt(v, base, readRequest{Block: block, Count: 1}, contents)
-		if err == nil && v.unvouched() && !reply.Present.Has(block) {
-			err = ErrDamaged
+		if err == nil {
+			err = w.service.inherit(w.ctx, v, reply.Present, block, contents)
 		}
 		if err != nil {
 			return nil, err
@@ -165,7 +165,16 @@ func (w *Writer) readEdges(v view, base ids.Version, r *request) (old map[int][]
 		}
 		old[block] = contents
 	}
-	return old, nil
+	return r.extents(old, blankOf(v, base)), nil
+}
+
+// blankOf returns the kind of block that reads as zeros: absent, unless anything
+// may show through.
+func blankOf(v view, base ids.Version) store.Kind {
+	if v.unvouched() || v.volume.Origin.Volume != 0 || v.volume.Layered && !base.IsZero() {
+		return store.Zero
+	}
+	return store.Absent
 }
 
 // readAt reads an object between its writes. Its version stands in for a lease.

@@ -92,3 +92,11 @@ func rangesOf(key store.Key, b store.Blocks) (ranges []Damage) {
 	}
 	return ranges
 }
+
+// overlaps reports whether any of an object's blocks lie in its damaged ranges.
+func overlaps(ranges []Damage, index ids.Index, blocks store.Blocks) bool {
+	return slices.ContainsFunc(ranges, func(d Damage) bool {
+		both := blocks.Within(store.Run(int(d.Offset-index.Offset())/ids.BlockSize, int(d.Length/ids.BlockSize)))
+		return !both.Empty()
+	})
+}

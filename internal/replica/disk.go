@@ -27,15 +27,17 @@ type Disk struct {
 	leased  func() bool
 	synced  <-chan struct{}
 
-	locks  locks
-	joined joined
-	damage damageLog
+	locks   locks
+	joined  joined
+	damage  damageLog
+	backlog backlog
 }
 
 func newDisk(c Config, s *Service, st *store.Store) *Disk {
 	return &Disk{
 		id: st.Label().Disk, store: st, service: s, leased: c.Leased, synced: c.Synced,
-		locks: locks{held: map[store.Key]chan struct{}{}},
+		locks:   locks{held: map[store.Key]chan struct{}{}},
+		backlog: backlog{grew: make(chan struct{}, 1), keys: map[store.Key]bool{}, seen: map[ids.Volume]ids.Epoch{}},
 	}
 }
 
@@ -69,9 +71,10 @@ func (d *Disk) reach(ctx context.Context, epoch ids.Epoch) error {
 // date.
 func (d *Disk) current(a address) (view, error) {
 	v, err := viewOf(d.state(), a.Volume, a.Index)
-	if err != nil || v.group.Epoch > a.Epoch || v.volume.Generation != a.Generation {
+	if err != nil || v.group.Epoch > a.Epoch || !a.goodFor(v.volume) {
 		return view{}, errStale
 	}
+	v.snapshot = a.Snapshot
 	return v, nil
 }
 
@@ -134,6 +137,16 @@ func (d *Disk) stat(ctx context.Context, q statRequest) (objectState, error) {
 		}
 		defer d.locks.unlock(v.key)
 	}
+	d.store.SetMark(q.Volume, q.Mark)
+	if q.Drain && q.Prune {
+		if _, err := d.prune(v.key); err != nil {
+			return objectState{}, err
+		}
+		// The sender compares disks that have pruned by the same views.
+		if now := d.state().Volume(q.Volume); now == nil || now.Pruned > q.Epoch {
+			return objectState{}, errChanged
+		}
+	}
 	state := objectState{Mark: d.markOf(v.volume), Full: d.store.Usage().Full}
 	state.Info = d.store.Stat(v.key)
 	return state, d.stillCurrent(q.address)
@@ -151,10 +164,15 @@ func (d *Disk) stillCurrent(a address) error {
 // apply changes a locked object.
 func (d *Disk) apply(c store.Change) (store.Info, error) {
 	info, err := d.store.Apply(c)
-	if err == nil {
-		d.damage.overwritten(c)
+	if err != nil {
+		return info, err
 	}
-	return info, err
+	d.damage.overwritten(c)
+	// Every layer is some view's highest until a view goes.
+	if v := d.state().Volume(c.Key.Volume); v != nil && v.Pruned != 0 && (len(info.Layers) > 1 || c.Layer != v.Top()) {
+		d.backlog.add(c.Key)
+	}
+	return info, nil
 }
 
 func empty(i store.Info) bool { return len(i.Layers) == 0 }

@@ -22,24 +22,50 @@ func (d *Disk) read(ctx context.Context, q readRequest) (readReply, *buffer.Buff
 	body := buffer.Get(q.Count * ids.BlockSize)
 	r, err := d.readInto(q, body.Bytes, false)
 	if _, damaged := errors.AsType[*store.DamageError](err); damaged {
-		// The reader may turn to another copy, but the repair should finish.
-		if _, err = d.repair(d.service.tasks.ctx, q.address); err == nil {
-			r, err = d.readInto(q, body.Bytes, false)
-		}
+		r, err = d.readMended(q, body.Bytes)
 	}
-	if _, damaged := errors.AsType[*store.DamageError](err); damaged {
-		err = ErrDamaged
+	if err != nil || r.Present.Empty() {
+		body.Release()
+		body = nil
 	}
 	return r, body, err
+}
+
+// readMended repairs an object and reads again. It returns ErrDamaged only for
+// blocks that no copy could supply: a device may also fail to keep a repair.
+func (d *Disk) readMended(q readRequest, into []byte) (readReply, error) {
+	// The reader may turn to another copy, but the repair should finish.
+	found, err := d.repair(d.service.tasks.ctx, q.address)
+	if err != nil {
+		return readReply{}, err
+	}
+	r, err := d.readInto(q, into, false)
+	if damage, ok := errors.AsType[*store.DamageError](err); ok && overlaps(found.Lost, q.Index, damage.Blocks) {
+		err = ErrDamaged
+	}
+	return r, err
+}
+
+// readable returns the view to read under. It ends a read too: a disk may have
+// dropped the blocks of a group that it has left, or of a view that is gone.
+func (d *Disk) readable(q readRequest) (view, error) {
+	v, err := d.current(q.address)
+	if err != nil || !d.inSync(v.group) || v.shown() == nil {
+		return v, errStale
+	}
+	if q.Since != 0 && v.volume.Snapshot(q.Since) == nil {
+		return v, errChanged
+	}
+	return v, d.store.Err()
 }
 
 // begin starts a read. The lease comes first: it vouches for the catalog as it
 // is read next.
 func (d *Disk) begin(q readRequest) (view, readReply, error) {
-	leased := d.leased()
-	v, err := d.current(q.address)
-	if err != nil || !d.inSync(v.group) {
-		return v, readReply{}, errStale
+	leased := q.Snapshot == 0 && d.leased()
+	v, err := d.readable(q)
+	if err != nil {
+		return v, readReply{}, err
 	}
 	return v, readReply{progress: progress{Mark: d.markOf(v.volume)}, Leased: leased}, nil
 }
@@ -49,44 +75,11 @@ func (d *Disk) readInto(q readRequest, into []byte, noWait bool) (readReply, err
 	if err != nil {
 		return r, err
 	}
-	result, err := d.store.Read(store.Read{Key: v.key, Block: q.Block, Into: into, NoWait: noWait})
+	result, err := d.store.Read(store.Read{Key: v.key, Sees: v.sees(), Block: q.Block, Into: into, NoWait: noWait})
 	if err != nil {
 		return r, err
 	}
 	r.Version, r.Present = result.Version, result.Present
-	return r, d.stillCurrent(q.address)
-}
-
-func (d *Disk) readMap(q readRequest) (readReply, error) {
-	v, r, err := d.begin(q)
-	if err != nil {
-		return r, err
-	}
-	info := d.store.Stat(v.key)
-	for _, layer := range info.Layers {
-		sums, err := d.store.Sums(v.key, layer.ID)
-		if err != nil {
-			return r, err
-		}
-		r.overlay(sums)
-	}
-	if r.Version = info.Version; d.store.Stat(v.key).Version != r.Version {
-		return r, errChanged
-	}
-	return r, d.stillCurrent(q.address)
-}
-
-// overlay adds to a map the layer above those that it has.
-func (r *readReply) overlay(sums *store.Sums) {
-	for block, sum := range sums {
-		switch sum.Kind() {
-		case store.Absent:
-			continue
-		case store.Zero:
-			r.Stored.Clear(block)
-		case store.Data, store.Lost:
-			r.Stored.Set(block)
-		}
-		r.Present.Set(block)
-	}
+	_, err = d.readable(q)
+	return r, err
 }

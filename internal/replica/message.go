@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/store"
 )
@@ -27,13 +28,26 @@ type address struct {
 	Epoch      ids.Epoch
 	Volume     ids.Volume
 	Generation ids.Generation
-	Index      ids.Index
+	// Snapshot, if set, is what the request is about. Any generation will then do.
+	Snapshot ids.Layer
+	Index    ids.Index
+}
+
+func (m *address) ref() catalog.Ref { return catalog.Ref{Volume: m.Volume, Layer: m.Snapshot} }
+
+// goodFor reports whether the sender knows the volume well enough.
+func (m *address) goodFor(v *catalog.Volume) bool {
+	if m.Snapshot != 0 {
+		return v.Snapshot(m.Snapshot) != nil
+	}
+	return v.Generation == m.Generation
 }
 
 func (m *address) fields(c *codec) {
 	number(c, &m.Epoch)
 	number(c, &m.Volume)
 	number(c, &m.Generation)
+	number(c, &m.Snapshot)
 	number(c, &m.Index)
 }
 
@@ -73,22 +87,27 @@ type readRequest struct {
 	Block, Count int
 	// MapOnly asks which blocks hold data, and not for the data.
 	MapOnly bool
+	// Since is a snapshot for the map to compare with.
+	Since ids.Layer
 }
 
 func (m *readRequest) fields(c *codec) {
 	m.address.fields(c)
 	span(c, &m.Block, &m.Count)
 	flag(c, &m.MapOnly)
+	number(c, &m.Since)
 }
 
-// readReply is followed by the blocks.
+// readReply is followed by the blocks, unless all are absent.
 type readReply struct {
 	progress
 	// Leased says that the disk had every write acknowledged before the read.
 	Leased bool
-	// Present has the blocks that are not absent. Stored, which is given only
-	// for MapOnly, has those that are not zero either.
-	Present, Stored store.Blocks
+	// Present has the blocks that are not absent.
+	Present store.Blocks
+	// A map also gives those that are not zero either, those of them that are
+	// in the volume's top layer, and those that differ from Since.
+	Stored, Own, Changed store.Blocks
 }
 
 func (m *readReply) fields(c *codec) {
@@ -97,6 +116,8 @@ func (m *readReply) fields(c *codec) {
 	flag(c, &m.Leased)
 	blocks(c, &m.Present)
 	blocks(c, &m.Stored)
+	blocks(c, &m.Own)
+	blocks(c, &m.Changed)
 }
 
 // progress says how far a copy of an object has got.
@@ -110,11 +131,17 @@ type statRequest struct {
 	address
 	// Drain waits for the request that is changing the object, if any.
 	Drain bool
+	// Prune, with Drain, first drops the blocks that no view shows.
+	Prune bool
+	// Mark is one that another in-sync disk has.
+	Mark ids.Version
 }
 
 func (m *statRequest) fields(c *codec) {
 	m.address.fields(c)
 	flag(c, &m.Drain)
+	flag(c, &m.Prune)
+	version(c, &m.Mark)
 }
 
 type objectState struct {
@@ -147,12 +174,15 @@ type surveyRequest struct {
 	End ids.Index
 	// Unsettled asks only for those that an earlier generation left unsettled.
 	Unsettled bool
+	// Since asks only for those that may differ from this snapshot.
+	Since ids.Layer
 }
 
 func (m *surveyRequest) fields(c *codec) {
 	m.address.fields(c)
 	number(c, &m.End)
 	flag(c, &m.Unsettled)
+	number(c, &m.Since)
 }
 
 // surveyReply holds for the groups that had not changed by Epoch.

@@ -55,7 +55,10 @@ type puller struct {
 	view   view
 	source ids.Disk
 	moved  int64
-	lost   bool // The source could not read some block.
+	lost   bool // This copy or the source could not read some block.
+	// copied is the digest of the source's frozen layers, once they have been
+	// fetched. This copy's own differs from it where blocks were lost.
+	copied *uint64
 }
 
 // top fetches the top layer, and applies it if nothing else differs.
@@ -71,7 +74,7 @@ func (p *puller) top(ctx context.Context, want *ids.Version) error {
 		return errChanged
 	case f.Version.IsZero():
 		err = d.store.Remove(key)
-	case f.Rest != restOf(have, layer) && !p.lost:
+	case f.Rest != restOf(have, layer) && (p.copied == nil || f.Rest != *p.copied):
 		return errRestDiffers
 	default:
 		err = p.apply(layer, f, f.Version, f.Version == have.Version)
@@ -91,20 +94,25 @@ func (p *puller) frozen(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	have := d.store.Stat(p.view.key)
+	have, top := d.store.Stat(p.view.key), p.view.volume.Top()
+	p.copied = nil
 	for _, layer := range differingLayers(have, theirs.Info) {
-		if layer >= p.view.volume.Top() {
+		if layer == top {
 			continue
+		}
+		if layer > top {
+			return errChanged // A snapshot was taken meanwhile.
 		}
 		f, err := p.fetch(ctx, layer)
 		if err == nil {
-			err = p.apply(layer, f, have.Version.Max(begun), false)
+			err = p.apply(layer, f, have.Version.Max(begun), d.inSync(p.view.group))
 		}
 		f.body.Release()
 		if err != nil {
 			return err
 		}
 	}
+	p.copied = new(restOf(theirs.Info, top))
 	return nil
 }
 
@@ -113,6 +121,7 @@ func (p *puller) fetch(ctx context.Context, layer ids.Layer) (fetched, error) {
 	if err != nil {
 		return fetched{}, err
 	}
+	p.lost = p.lost || slices.Contains(have[:], store.Sum(store.Lost))
 	return p.disk.fetchFrom(ctx, p.view, p.source, layer, have)
 }
 

@@ -7,54 +7,49 @@ import (
 	"time"
 
 	"github.com/kelpie/kelpie/internal/buffer"
+	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
-	"github.com/kelpie/kelpie/internal/store"
 )
 
 // hedgeAfter is how long a read waits for one disk before it also asks the next.
 // It is several times what a busy spinning disk takes.
 const hedgeAfter = 100 * time.Millisecond
 
-// Read fills whole blocks of an object with the last acknowledged data.
-func (s *Service) Read(ctx context.Context, volume ids.Volume, index ids.Index, block int, into []byte) error {
-	q := readRequest{address: address{Volume: volume, Index: index}, Block: block, Count: len(into) / ids.BlockSize}
-	v, r, err := s.read(ctx, q, into)
-	if err == nil && v.unvouched() && r.Present.Count() < q.Count {
-		return ErrDamaged
-	}
-	return err
-}
-
-// Stored returns the blocks of an object that may hold anything but zeros.
-func (s *Service) Stored(ctx context.Context, volume ids.Volume, index ids.Index) (store.Blocks, error) {
-	q := readRequest{address: address{Volume: volume, Index: index}, Count: ids.BlocksPerObject, MapOnly: true}
-	v, r, err := s.read(ctx, q, nil)
-	if err == nil && v.unvouched() {
-		for i := range r.Stored {
-			r.Stored[i] |= ^r.Present[i]
+// Read fills whole blocks of an object: with a volume's last acknowledged data, or
+// with a snapshot's.
+func (s *Service) Read(ctx context.Context, ref catalog.Ref, index ids.Index, block int, into []byte) error {
+	for {
+		v, r, err := s.read(ctx, ref, index, readRequest{Block: block, Count: len(into) / ids.BlockSize}, into)
+		if err == nil {
+			err = s.inherit(ctx, v, r.Present, block, into)
+		}
+		if !again(err) {
+			return err
 		}
 	}
-	return r.Stored, err
 }
 
-// read returns only what no later read can contradict.
-func (s *Service) read(ctx context.Context, q readRequest, into []byte) (view, readReply, error) {
+// read returns only what no later read can contradict. It leaves out the origin.
+func (s *Service) read(ctx context.Context, ref catalog.Ref, index ids.Index, q readRequest, into []byte) (view, readReply, error) {
 	s.guests.noteHere()
 	var c confirmation
-	for {
-		w := s.writerOf(q.Volume)
+	for q.Index = index; ; {
+		var w *Writer
+		if ref.Layer == 0 {
+			w = s.writerOf(ref.Volume)
+		}
 		if err := w.awaitEarlier(ctx, q); err != nil {
 			return view{}, readReply{}, err
 		}
-		v, err := viewOf(s.catalog.State(), q.Volume, q.Index)
-		if err != nil {
-			return v, readReply{}, err
+		v, err := viewAt(s.catalog.State(), ref, index)
+		if err != nil || q.Since != 0 && v.volume.Snapshot(q.Since) == nil {
+			return v, readReply{}, ErrDeleted
 		}
 		// Whether the copies were equal must be known before one is read.
 		equal := v.volume.Settled == v.volume.Generation || w.vouchesFor(v)
 		r, err := s.readAny(ctx, v, q, into)
 		switch {
-		case err != nil:
+		case err != nil || v.frozen():
 		case r.Leased && equal:
 			err = w.awaitVersion(ctx, q, r.Version)
 		default:
@@ -64,53 +59,6 @@ func (s *Service) read(ctx context.Context, q readRequest, into []byte) (view, r
 			return v, r, err
 		}
 	}
-}
-
-// confirmation checks a read with every in-sync disk. That takes the place of a
-// lease, and covers the writes of other gateways, living or dead.
-type confirmation struct {
-	generation ids.Generation
-	// floor is the latest write that any copy had when the read began. It may
-	// be rolled forward, so the read must not show what it replaces.
-	floor *ids.Version
-	pause backoff
-}
-
-// confirm returns once all copies have what was read, or errChanged if the read
-// must be made again. Writes that start meanwhile do not hold it up.
-func (c *confirmation) confirm(ctx context.Context, s *Service, v view, read progress) error {
-	for {
-		states, err := s.statAll(ctx, v, v.group.InSync)
-		if err != nil {
-			c.floor = nil // Its only holder may have been ejected.
-			return err
-		}
-		if c.floor == nil || c.generation != v.volume.Generation {
-			c.floor, c.generation = &states[latest(states)].Version, v.volume.Generation
-		}
-		lacking := func(want ids.Version) bool {
-			return slices.ContainsFunc(states, func(o objectState) bool { return !o.progress().reached(want) })
-		}
-		switch {
-		case read.reached(*c.floor) && !lacking(read.Version):
-			return nil
-		case !read.reached(*c.floor) && !lacking(*c.floor):
-			return errChanged
-		}
-		if err := c.pause.wait(ctx); err != nil {
-			return err
-		}
-	}
-}
-
-// latest returns the position of the highest version.
-func latest(states []objectState) (at int) {
-	for i, state := range states {
-		if state.Version.After(states[at].Version) {
-			at = i
-		}
-	}
-	return at
 }
 
 // readAny reads from one in-sync disk.
@@ -168,9 +116,12 @@ func (s *Service) readHedged(ctx context.Context, v view, q readRequest, into []
 		select {
 		case a := <-answers:
 			if a.err == nil || errors.Is(a.err, ErrDamaged) { // The disk has asked the other copies.
-				copy(into, bytesOf(a.body))
+				clear(into[copy(into, bytesOf(a.body)):])
 				a.body.Release()
 				return a.readReply, a.err
+			}
+			if errors.Is(a.err, errChanged) && q.Since != 0 {
+				return readReply{}, a.err
 			}
 			failed++
 		case <-slow.C:
@@ -198,7 +149,7 @@ func (s *Service) readFrom(ctx context.Context, disk ids.Disk, q readRequest) (a
 	} else {
 		a.readReply, a.body, a.err = opRead.call(ctx, s.peers, disk, q)
 	}
-	if a.err == nil && !q.MapOnly && len(bytesOf(a.body)) != q.Count*ids.BlockSize {
+	if a.err == nil && !q.MapOnly && !a.Present.Empty() && len(bytesOf(a.body)) != q.Count*ids.BlockSize {
 		a.err = errMalformed
 	}
 	if a.err != nil {

@@ -101,8 +101,9 @@ func (d *Disk) mendFrom(ctx context.Context, v view, source ids.Disk, layer ids.
 		return err
 	}
 	// Nothing changes a frozen layer, so any copy of it is the right one.
-	same := f.Version == have.Version || layer < v.volume.Top()
-	good := goodBlocks(v.key, f.Extents, bad, sums, same)
+	frozen := layer < v.volume.Top()
+	same := frozen || f.Version == have.Version
+	good := goodBlocks(v.key, f.Extents, bad, sums, same, frozen)
 	if len(good) > 0 {
 		if _, err := d.apply(store.Change{Key: v.key, Version: have.Version, Layer: layer, Extents: good}); err != nil {
 			return err
@@ -119,8 +120,8 @@ func (d *Disk) mendFrom(ctx context.Context, v view, source ids.Disk, layer ids.
 
 // goodBlocks picks from fetched extents the replacements for bad blocks: those
 // with the right sum or, where the sum itself was lost, those of a copy with the
-// same contents.
-func goodBlocks(key store.Key, fetched []store.Extent, bad *store.Blocks, sums *store.Sums, same bool) (good []store.Extent) {
+// same contents. A block that is absent from a frozen layer has been pruned there.
+func goodBlocks(key store.Key, fetched []store.Extent, bad *store.Blocks, sums *store.Sums, same, frozen bool) (good []store.Extent) {
 	for _, e := range fetched {
 		for i := range e.Count {
 			one := store.Extent{Block: e.Block + i, Count: 1, Kind: e.Kind}
@@ -130,7 +131,9 @@ func goodBlocks(key store.Key, fetched []store.Extent, bad *store.Blocks, sums *
 			if e.Kind == store.Data {
 				one.Data = blockOf(e.Data, i)
 			}
-			if sum := sums[one.Block]; same && sum.Kind() == store.Lost || e.Kind == store.Data && store.SumOf(key, one.Block, one.Data) == sum {
+			sum := sums[one.Block]
+			if same && sum.Kind() == store.Lost || frozen && e.Kind == store.Absent ||
+				e.Kind == store.Data && store.SumOf(key, one.Block, one.Data) == sum {
 				good = append(good, one)
 			}
 		}

@@ -15,9 +15,11 @@ type request struct {
 	// data is a copy of the caller's bytes, within whole blocks; nil for zeros.
 	// A disk that hangs may read it long after the caller has its answer.
 	data *buffer.Buffer
-	seq  uint64 // Of the write that carries it. The writer's lock guards it.
-	done chan struct{}
-	err  error
+	// ifAbsent, if set, limits the request to those of these blocks that are absent.
+	ifAbsent *store.Blocks
+	seq      uint64 // Of the write that carries it. The writer's lock guards it.
+	done     chan struct{}
+	err      error
 }
 
 func newZero(off, length int) *request {

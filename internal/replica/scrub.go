@@ -62,13 +62,8 @@ func (d *Disk) Reconcile(ctx context.Context, key store.Key) (changed int, err e
 	ctx, cancel := context.WithTimeout(ctx, copyTimeout)
 	defer cancel()
 	err = d.whileInSync(ctx, key, func(v view) error {
-		first, err := s.statAll(ctx, v, v.group.InSync)
-		if err != nil {
-			return err
-		}
-		// Two equal rounds show the copies at one moment.
-		states, err := s.statAll(ctx, v, v.group.InSync)
-		if err != nil || !slices.EqualFunc(first, states, sameState) || !allSettled(states) {
+		states, err := s.statAtRest(ctx, v)
+		if states == nil {
 			return err
 		}
 		best, ok := likeliest(states)
@@ -83,14 +78,31 @@ func (d *Disk) Reconcile(ctx context.Context, key store.Key) (changed int, err e
 	return changed, err
 }
 
+// statAtRest returns the in-sync copies as they were at one moment, and equally
+// pruned. It returns nil if the object is being written.
+func (s *Service) statAtRest(ctx context.Context, v view) ([]objectState, error) {
+	var rounds [3][]objectState
+	q := statRequest{Prune: true}
+	for i := range rounds {
+		var err error
+		if rounds[i], err = s.statAll(ctx, v, v.group.InSync, q); err != nil {
+			return nil, err
+		}
+		// What a disk may prune depends on its mark, so the first round finds one for all.
+		if i == 0 {
+			q.Mark = highestMark(rounds[0])
+		}
+	}
+	states := rounds[2]
+	if !slices.EqualFunc(rounds[1], states, sameState) || states[latest(states)].Version.After(q.Mark) {
+		return nil, nil
+	}
+	return states, nil
+}
+
 func sameState(a, b objectState) bool { return digestOf(a.Info) == digestOf(b.Info) }
 
 func sameContents(a, b objectState) bool { return empty(a.Info) && empty(b.Info) || sameState(a, b) }
-
-func allSettled(states []objectState) bool {
-	newest := states[latest(states)].Version
-	return slices.ContainsFunc(states, func(o objectState) bool { return !newest.After(o.Mark) })
-}
 
 // likeliest returns the position of the copy to believe. A lost write leaves an
 // older version, so the latest wins, unless most copies say that the object was

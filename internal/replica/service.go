@@ -14,6 +14,7 @@ import (
 
 	lru "github.com/hashicorp/golang-lru/v2"
 
+	"github.com/kelpie/kelpie/internal/cache"
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/store"
@@ -23,7 +24,7 @@ import (
 // The errors that do not pass. Every other fault makes a call wait.
 var (
 	ErrFenced  = errors.New("the volume has a newer generation")
-	ErrDeleted = errors.New("the volume was deleted")
+	ErrDeleted = errors.New("the volume or snapshot was deleted")
 	ErrDamaged = errors.New("the data is damaged on every copy")
 	ErrNoSpace = errors.New("a disk is full")
 	ErrClosed  = errors.New("the node is shutting down")
@@ -39,6 +40,8 @@ type Config struct {
 	Catalog  *catalog.Catalog
 	Endpoint *wire.Endpoint
 	Stores   []*store.Store
+	// CloneCache is the memory for blocks that clones read from their origins.
+	CloneCache int64
 	// Leased reports that none of this node's disks can have left an in-sync
 	// set without the node knowing.
 	Leased func() bool
@@ -59,6 +62,7 @@ type Service struct {
 	peers   *peers
 	tasks   *tasks
 	guests  activity
+	origins *cache.Cache
 	known   *lru.Cache[knownKey, ids.Version]
 	writers sync.Map // ids.Volume to *Writer
 	full    sync.Map // The ids.Disk of those that last said they were full.
@@ -66,7 +70,7 @@ type Service struct {
 
 // Start registers the service with the endpoint, which must not have started.
 func Start(c Config) *Service {
-	s := &Service{catalog: c.Catalog, log: c.Log, disks: map[ids.Disk]*Disk{}, tasks: newTasks()}
+	s := &Service{catalog: c.Catalog, log: c.Log, disks: map[ids.Disk]*Disk{}, tasks: newTasks(), origins: cache.New(c.CloneCache)}
 	s.guests.start = time.Now()
 	s.known, _ = lru.New[knownKey, ids.Version](knownObjects) // It refuses only a size of 0.
 	s.peers = newPeers(c, s.tasks)
@@ -78,7 +82,10 @@ func Start(c Config) *Service {
 }
 
 // Close ends every call and waits for the goroutines that they left.
-func (s *Service) Close() { s.tasks.close() }
+func (s *Service) Close() {
+	s.tasks.close()
+	s.origins.Close()
+}
 
 // Disks returns this node's disks.
 func (s *Service) Disks() []*Disk {

@@ -2,7 +2,6 @@ package replica
 
 import (
 	"context"
-	"sync"
 	"time"
 
 	"github.com/kelpie/kelpie/internal/catalog"
@@ -16,11 +15,10 @@ const settleAtOnce = 32
 // settle makes the copies agree wherever an earlier generation may have left
 // them different. Writes need not wait for it: each settles its own object first.
 func (w *Writer) settle() {
-	var mu sync.Mutex
 	requests := map[ids.Index]*request{}
 	take := func(index ids.Index) (r *request) {
-		mu.Lock()
-		defer mu.Unlock()
+		w.mu.Lock()
+		defer w.mu.Unlock()
 		if requests[index] == nil {
 			r = newZero(0, 0)
 			requests[index] = r
@@ -61,7 +59,7 @@ func (w *Writer) settle() {
 // of those, so the others lack at most one that was never acknowledged. A disk
 // that stays silent is ejected, and with it whatever only it had.
 func (s *Service) agree(ctx context.Context, v view) (store.Info, error) {
-	states, err := s.statAll(ctx, v, v.group.InSync)
+	states, err := s.statAll(ctx, v, v.group.InSync, statRequest{})
 	if err != nil {
 		return store.Info{}, err
 	}
@@ -73,7 +71,7 @@ func (s *Service) agree(ctx context.Context, v view) (store.Info, error) {
 	}
 	// Joining disks come second, or one might go on to fetch the object from
 	// an in-sync disk that is not yet level.
-	if states, err = s.statAll(ctx, v, v.group.Joining); err == nil {
+	if states, err = s.statAll(ctx, v, v.group.Joining, statRequest{}); err == nil {
 		_, err = s.levelAll(ctx, v, v.group.Joining, states, differs, source, agreed.Version)
 	}
 	return agreed, err

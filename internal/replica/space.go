@@ -33,11 +33,11 @@ func (w *Writer) room(v view, base ids.Version, batch []*request) (*store.Blocks
 		return nil, nil
 	}
 	// Space may have been freed since the disks last answered.
-	if _, err := s.statAll(w.ctx, v, v.group.InSync); err != nil || !anyFull() {
+	if _, err := s.statAll(w.ctx, v, v.group.InSync, statRequest{}); err != nil || !anyFull() {
 		return nil, err
 	}
-	r, err := w.readAt(v, base, readRequest{Count: ids.BlocksPerObject, MapOnly: true}, nil)
-	return &r.Stored, err
+	r, err := w.readAt(v, base, mapRequest(0), nil)
+	return &r.Own, err
 }
 
 func fit(extents []store.Extent, room *store.Blocks) bool {

@@ -15,9 +15,9 @@ import (
 // in a message.
 const MaxSurvey = 1 << 20
 
-// Existing returns, in order, the objects from first up to end that may hold
-// anything. All others read as zeros.
-func (s *Service) Existing(ctx context.Context, volume ids.Volume, first, end ids.Index) ([]ids.Index, error) {
+// Existing returns, in order, the objects from first up to end that may differ from
+// their volume's snapshot since or, if that is 0, from zeros.
+func (s *Service) Existing(ctx context.Context, ref catalog.Ref, since ids.Layer, first, end ids.Index) ([]ids.Index, error) {
 	var mu sync.Mutex
 	found := map[ids.Index]bool{}
 	add := func(indexes []ids.Index) {
@@ -30,14 +30,42 @@ func (s *Service) Existing(ctx context.Context, volume ids.Volume, first, end id
 		}
 	}
 	// A write whose client has gone may still be on its way to the disks.
-	add(s.writerOf(volume).busyObjects())
-	if err := s.survey(ctx, surveyRequest{address: address{Volume: volume, Index: first}, End: end}, add); err != nil {
-		return nil, err
+	if ref.Layer == 0 {
+		add(s.writerOf(ref.Volume).busyObjects())
 	}
-	add(unvouchedObjects(s.catalog.State(), volume, first, end))
+	for {
+		err := s.surveyView(ctx, surveyRequest{address: address{Volume: ref.Volume, Snapshot: ref.Layer, Index: first}, End: end, Since: since}, add)
+		if err == nil {
+			break
+		} else if !again(err) {
+			return nil, err
+		}
+	}
 	mu.Lock()
 	defer mu.Unlock()
 	return slices.Sorted(maps.Keys(found)), nil
+}
+
+// surveyView surveys a volume or a snapshot, and then its origins. Two views of one
+// volume differ only in their own layers.
+func (s *Service) surveyView(ctx context.Context, q surveyRequest, found func([]ids.Index)) error {
+	before := s.catalog.State().View(q.ref())
+	if before == nil {
+		return ErrDeleted
+	}
+	if err := s.survey(ctx, q, found); err != nil {
+		return err
+	}
+	state := s.catalog.State()
+	if after := state.View(q.ref()); after == nil || after.Origin != before.Origin {
+		return errStale
+	}
+	found(unvouchedObjects(state, q.Volume, q.Index, q.End))
+	if before.Origin.Volume == 0 || q.Since != 0 {
+		return nil
+	}
+	q.Volume, q.Snapshot = before.Origin.Volume, before.Origin.Layer
+	return fromOrigin(s.surveyView(ctx, q, found))
 }
 
 func unvouchedObjects(state *catalog.State, volume ids.Volume, first, end ids.Index) (indexes []ids.Index) {
@@ -55,14 +83,20 @@ type groupSet struct {
 	state  *catalog.State
 	volume *catalog.Volume
 	groups []ids.Group
+	q      surveyRequest
 }
 
 func (g groupSet) since() *catalog.State { return g.state }
 
 func (g groupSet) holdsIn(state *catalog.State) bool {
-	v := state.Volume(g.volume.ID)
-	return v != nil && v.Generation == g.volume.Generation &&
+	return sameVolume(g.volume, g.q.Snapshot, state) && g.q.possibleIn(state) &&
 		!slices.ContainsFunc(g.groups, func(id ids.Group) bool { return state.Group(id).Epoch > g.state.Epoch })
+}
+
+// possibleIn reports whether all that a survey names still exists.
+func (q surveyRequest) possibleIn(state *catalog.State) bool {
+	v := state.Volume(q.Volume)
+	return v != nil && (q.Snapshot == 0 || v.Snapshot(q.Snapshot) != nil) && (q.Since == 0 || v.Snapshot(q.Since) != nil)
 }
 
 // groupsOf returns the groups of a volume's objects from first up to end.
@@ -79,10 +113,10 @@ func groupsOf(v *catalog.Volume, first, end ids.Index) []ids.Group {
 // survey asks every member of every group that q covers. It passes on their
 // answers as they come, so that a group which must wait holds up no other.
 func (s *Service) survey(ctx context.Context, q surveyRequest, found func([]ids.Index)) error {
-	on := groupSet{}
+	on := groupSet{q: q}
 	for {
 		on.state = s.catalog.State()
-		if on.volume = on.state.Volume(q.Volume); on.volume == nil {
+		if on.volume = on.state.Volume(q.Volume); !q.possibleIn(on.state) {
 			return ErrDeleted
 		}
 		if on.groups == nil {
@@ -99,7 +133,7 @@ func (s *Service) survey(ctx context.Context, q surveyRequest, found func([]ids.
 			return g != nil && g.Epoch <= on.state.Epoch &&
 				!slices.ContainsFunc(g.Members(), func(d ids.Disk) bool { return !answered[d] })
 		})
-		if len(on.groups) == 0 {
+		if len(on.groups) == 0 && q.possibleIn(now) {
 			return nil
 		}
 	}
@@ -142,8 +176,9 @@ func (d *Disk) survey(ctx context.Context, q surveyRequest) (surveyReply, error)
 	if err := d.reach(ctx, q.Epoch); err != nil {
 		return surveyReply{}, err
 	}
-	v := d.state().Volume(q.Volume)
-	if v == nil || v.Generation != q.Generation {
+	state := d.state()
+	v := state.Volume(q.Volume)
+	if !q.possibleIn(state) || !q.goodFor(v) {
 		return surveyReply{}, errStale
 	}
 	err := d.locks.drain(ctx, func(key store.Key) bool { return key.Volume == v.ID && q.Index <= key.Index && key.Index < q.End })
@@ -151,7 +186,10 @@ func (d *Disk) survey(ctx context.Context, q surveyRequest) (surveyReply, error)
 		return surveyReply{}, err
 	}
 	keys := d.surveyed(v, q)
-	state := d.state()
+	if q.Snapshot != 0 || q.Since != 0 {
+		keys = slices.DeleteFunc(keys, func(key store.Key) bool { return !q.concerns(v, d.store.Stat(key).Layers) })
+	}
+	state = d.state()
 	r := surveyReply{Epoch: state.Epoch}
 	for _, key := range keys {
 		if g := state.Group(key.Group); g != nil && d.member(g) && q.Index <= key.Index && key.Index < q.End {
@@ -177,4 +215,19 @@ func (d *Disk) surveyed(v *catalog.Volume, q surveyRequest) (keys []store.Key) {
 		}
 	}
 	return keys
+}
+
+// concerns reports whether any of an object's layers is in one of the survey's two
+// views and not in the other.
+func (q surveyRequest) concerns(v *catalog.Volume, layers []store.LayerInfo) bool {
+	now, old := v.Chain, catalog.Chain(nil)
+	if q.Snapshot != 0 {
+		now = v.Snapshot(q.Snapshot).Chain
+	}
+	if q.Since != 0 {
+		old = v.Snapshot(q.Since).Chain
+	}
+	return slices.ContainsFunc(layers, func(l store.LayerInfo) bool {
+		return now.Has(l.ID) != old.Has(l.ID) || q.Snapshot == 0 && l.ID > v.Top()
+	})
 }

@@ -16,26 +16,73 @@ type view struct {
 	volume *catalog.Volume
 	group  *catalog.Group
 	key    store.Key
+	// snapshot is the one that is being read, or 0 for the volume as it is now.
+	snapshot ids.Layer
 }
 
+// viewOf is for work on the object's copies, which outlast a deleted volume while
+// clones need them.
 func viewOf(state *catalog.State, volume ids.Volume, index ids.Index) (view, error) {
 	v := state.Volume(volume)
 	if v == nil {
 		return view{}, ErrDeleted
 	}
 	key := store.Key{Volume: volume, Group: v.Group(index), Index: index}
-	return view{state, v, state.Group(key.Group), key}, nil
+	return view{state: state, volume: v, group: state.Group(key.Group), key: key}, nil
+}
+
+// viewAt is for reading a volume or a snapshot.
+func viewAt(state *catalog.State, ref catalog.Ref, index ids.Index) (view, error) {
+	v, err := viewOf(state, ref.Volume, index)
+	if v.snapshot = ref.Layer; err == nil && v.shown() == nil {
+		err = ErrDeleted
+	}
+	return v, err
+}
+
+func (v view) ref() catalog.Ref { return catalog.Ref{Volume: v.volume.ID, Layer: v.snapshot} }
+
+// frozen reports whether a snapshot is being read. Every in-sync disk has all of it,
+// so that depends on no writer and no lease.
+func (v view) frozen() bool { return v.snapshot != 0 }
+
+// shown returns what is being read, or nil if that was deleted.
+func (v view) shown() *catalog.View {
+	if !v.frozen() && !v.volume.Deleted {
+		return &v.volume.View
+	}
+	return v.state.View(v.ref())
+}
+
+// sees chooses the layers to read, or is nil for all. A volume also sees those that
+// later snapshots start, since they may already have hidden what is below.
+func (v view) sees() func(ids.Layer) bool {
+	if !v.volume.Layered {
+		return nil
+	}
+	chain, live := v.shown().Chain, !v.frozen()
+	top := v.volume.Top()
+	return func(l ids.Layer) bool { return live && l >= top || chain.Has(l) }
 }
 
 func (v view) address() address {
-	return address{v.state.Epoch, v.volume.ID, v.volume.Generation, v.key.Index}
+	return address{v.state.Epoch, v.volume.ID, v.volume.Generation, v.snapshot, v.key.Index}
 }
 
 func (v view) since() *catalog.State { return v.state }
 
 func (v view) holdsIn(state *catalog.State) bool {
-	volume := state.Volume(v.volume.ID)
-	return volume != nil && volume.Generation == v.volume.Generation && state.Group(v.key.Group).Epoch == v.group.Epoch
+	return sameVolume(v.volume, v.snapshot, state) && state.Group(v.key.Group).Epoch == v.group.Epoch
+}
+
+// sameVolume reports whether requests about a volume, or about one snapshot of it,
+// are still good in a later state.
+func sameVolume(old *catalog.Volume, snapshot ids.Layer, state *catalog.State) bool {
+	v := state.Volume(old.ID)
+	if v != nil && snapshot != 0 {
+		return v.Snapshot(snapshot) != nil
+	}
+	return v != nil && v.Generation == old.Generation && v.Deleted == old.Deleted
 }
 
 // unvouched reports whether an absent block may stand for data that was lost.
@@ -144,9 +191,10 @@ func gatherOne[R any](ctx context.Context, p *peers, on premise, disk ids.Disk,
 
 // statAll returns the state of an object on each disk, after whatever is
 // changing it there.
-func (s *Service) statAll(ctx context.Context, v view, disks []ids.Disk) ([]objectState, error) {
+func (s *Service) statAll(ctx context.Context, v view, disks []ids.Disk, q statRequest) ([]objectState, error) {
+	q.address, q.Drain = v.address(), true
 	return gather(ctx, s.peers, v, disks, func(ctx context.Context, disk ids.Disk) (objectState, error) {
-		state, err := opStat.ask(ctx, s.peers, disk, statRequest{v.address(), true})
+		state, err := opStat.ask(ctx, s.peers, disk, q)
 		if err == nil {
 			s.noteFull(disk, state.Full)
 		}

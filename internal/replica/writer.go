@@ -6,6 +6,7 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
 )
 
@@ -28,6 +29,8 @@ type Writer struct {
 	seq      uint64
 	objects  map[ids.Index]*object // Those with requests.
 	unmarked map[ids.Disk]uint64   // The last write sent to each, until it is told of its mark.
+	resumeAt catalog.Turn          // New requests wait for this turn.
+	drained  bool                  // New requests are refused.
 }
 
 // object is the work under way on one object.
@@ -98,23 +101,6 @@ func (w *Writer) Generation() ids.Generation { return w.generation }
 // Close abandons the writes in flight, for the next generation to settle.
 func (w *Writer) Close() { w.cancel(ErrFenced) }
 
-// Drain returns nil once the volume is settled and every request made so far has
-// reached all its disks. The caller makes no more meanwhile.
-func (w *Writer) Drain(ctx context.Context) error {
-	select {
-	case <-w.settled:
-	case <-w.ctx.Done():
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	}
-	for _, index := range w.busyObjects() {
-		if err := w.awaitAll(ctx, index, func(*request) bool { return true }); err != nil {
-			return err
-		}
-	}
-	return context.Cause(w.ctx)
-}
-
 // Write stores p at an offset within an object, and returns when that is durable
 // on every copy. It does not keep p. After ErrFenced the write is old or new,
 // once the next generation has settled it.
@@ -129,10 +115,9 @@ func (w *Writer) Zero(ctx context.Context, index ids.Index, off, length int) err
 
 func (w *Writer) do(ctx context.Context, index ids.Index, r *request) error {
 	w.service.guests.noteHere()
-	if ctx.Err() != nil {
-		return context.Cause(ctx)
+	if err := w.admit(ctx, index, r); err != nil {
+		return err
 	}
-	w.enqueue(index, r)
 	if err := await(ctx, r.done); err != nil {
 		w.withdraw(index, r, err)
 		return err
@@ -140,9 +125,32 @@ func (w *Writer) do(ctx context.Context, index ids.Index, r *request) error {
 	return r.err
 }
 
+// admit queues a caller's request once the writer is not paused.
+func (w *Writer) admit(ctx context.Context, index ids.Index, r *request) error {
+	for ctx.Err() == nil {
+		w.mu.Lock()
+		news, drained := w.paused(), w.drained
+		if news == nil && !drained {
+			w.enqueue(index, r)
+		}
+		w.mu.Unlock()
+		if drained {
+			return ErrFenced
+		}
+		if news == nil {
+			return nil
+		}
+		select {
+		case <-news:
+		case <-w.ctx.Done():
+		case <-ctx.Done():
+		}
+	}
+	return context.Cause(ctx)
+}
+
+// enqueue is called under the lock.
 func (w *Writer) enqueue(index ids.Index, r *request) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
 	o := w.objects[index]
 	if o == nil {
 		o = &object{}

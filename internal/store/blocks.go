@@ -51,3 +51,40 @@ func (b *Blocks) Runs() iter.Seq2[int, int] {
 		}
 	}
 }
+
+// All yields the blocks of the set as it is now, in order.
+func (b Blocks) All() iter.Seq[int] {
+	return func(yield func(int) bool) {
+		for i, word := range b {
+			for ; word != 0; word &= word - 1 {
+				if !yield(i*64 + bits.TrailingZeros64(word)) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// Within returns the blocks of the set that are also in other.
+func (b Blocks) Within(other Blocks) Blocks {
+	for i := range b {
+		b[i] &= other[i]
+	}
+	return b
+}
+
+// Without returns the blocks of the set that are not in other.
+func (b Blocks) Without(other Blocks) Blocks {
+	for i := range b {
+		b[i] &^= other[i]
+	}
+	return b
+}
+
+// Run returns the set of count blocks from block on.
+func Run(block, count int) (b Blocks) {
+	for i := range count {
+		b.Set(block + i)
+	}
+	return b
+}

@@ -1,0 +1,69 @@
+package replica
+
+import (
+	"context"
+	"slices"
+
+	"github.com/kelpie/kelpie/internal/ids"
+)
+
+// confirmation checks a read with every member of its group. That takes the place
+// of a lease, and covers the writes of other gateways, living or dead.
+type confirmation struct {
+	generation ids.Generation
+	// floor is the latest write that any member had when the read began. It may
+	// be rolled forward, even from a joining disk, so the read must not show
+	// what it replaces.
+	floor *ids.Version
+	// mark is the highest seen. A disk that came in sync after a tombstone was
+	// settled has nothing else to show for it.
+	mark  ids.Version
+	pause backoff
+}
+
+// confirm returns once all copies have what was read, or errChanged if the read
+// must be made again. Writes that start meanwhile do not hold it up.
+func (c *confirmation) confirm(ctx context.Context, s *Service, v view, read progress) error {
+	for {
+		states, err := s.statAll(ctx, v, v.group.Members(), statRequest{Mark: c.mark})
+		if err != nil {
+			c.floor = nil // Its only holder may have been ejected.
+			return err
+		}
+		inSync := states[:len(v.group.InSync)]
+		c.mark = c.mark.Max(highestMark(inSync))
+		takenBack := c.floor != nil && !slices.ContainsFunc(states, func(o objectState) bool { return o.progress().reached(*c.floor) })
+		if c.floor == nil || c.generation != v.volume.Generation || takenBack {
+			c.floor, c.generation = &states[latest(states)].Version, v.volume.Generation
+		}
+		lacking := func(want ids.Version) bool {
+			return slices.ContainsFunc(inSync, func(o objectState) bool { return !o.progress().reached(want) })
+		}
+		switch {
+		case read.reached(*c.floor) && !lacking(read.Version):
+			return nil
+		case !read.reached(*c.floor) && !lacking(*c.floor):
+			return errChanged
+		}
+		if err := c.pause.wait(ctx); err != nil {
+			return err
+		}
+	}
+}
+
+// latest returns the position of the highest version.
+func latest(states []objectState) (at int) {
+	for i, state := range states {
+		if state.Version.After(states[at].Version) {
+			at = i
+		}
+	}
+	return at
+}
+
+func highestMark(states []objectState) (mark ids.Version) {
+	for _, state := range states {
+		mark = mark.Max(state.Mark)
+	}
+	return mark
+}
