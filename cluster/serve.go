@@ -12,7 +12,7 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/sys/unix"
+	"golang.org/x/net/netutil"
 
 	"github.com/kelpie/kelpie/internal/admin"
 	"github.com/kelpie/kelpie/internal/node"
@@ -25,8 +25,6 @@ const (
 	drainTime = 3 * time.Second
 	// adminIdle frees the descriptor of an admin client that says nothing.
 	adminIdle = 10 * time.Second
-	// maxClients is the most NBD connections that a node takes.
-	maxClients = 4096
 )
 
 // Serve runs a node until ctx ends, and then drains it and returns nil. On a new
@@ -82,7 +80,8 @@ func start(p *premises, c Config) (*node.Node, error) {
 func serve(ctx context.Context, p *premises, n *node.Node) (err error) {
 	log := p.config.Log
 	ctx, stop := context.WithCancel(ctx)
-	clients := &nbd.Server{Backend: n, MaxConns: clientLimit(log), Log: log}
+	limits := connectionLimits(log)
+	clients := &nbd.Server{Backend: n, MaxConns: limits.clients, Log: log}
 	operators := &http.Server{
 		Handler: admin.Handler(n), ReadHeaderTimeout: adminIdle, IdleTimeout: adminIdle,
 		BaseContext: func(net.Listener) context.Context { return ctx },
@@ -90,7 +89,7 @@ func serve(ctx context.Context, p *premises, n *node.Node) (err error) {
 	}
 	var servers sync.WaitGroup
 	broken := make(chan error, 3) // One for each server.
-	servers.Go(func() { broken <- operators.Serve(p.admin) })
+	servers.Go(func() { broken <- operators.Serve(netutil.LimitListener(p.admin, limits.operators)) })
 	servers.Go(func() { broken <- clients.Serve(p.nbdSocket) })
 	if p.nbdPort != nil {
 		servers.Go(func() { broken <- clients.Serve(p.nbdPort) })
@@ -117,15 +116,4 @@ func drain(clients *nbd.Server, operators *http.Server, log *slog.Logger) {
 	if operators.Shutdown(ctx) != nil {
 		_ = operators.Close() // It can only complain of the listener, which is closed.
 	}
-}
-
-// clientLimit leaves half of the process's file descriptors to disks and peers.
-// The Go runtime has already raised the soft limit as far as it may go.
-func clientLimit(log *slog.Logger) int {
-	var limit unix.Rlimit
-	if unix.Getrlimit(unix.RLIMIT_NOFILE, &limit) != nil || limit.Cur/2 >= maxClients {
-		return maxClients
-	}
-	log.Info("the limit on open files allows fewer NBD connections", "files", limit.Cur, "connections", limit.Cur/2)
-	return int(limit.Cur / 2)
 }

@@ -6,6 +6,8 @@ import (
 	"net"
 	"path/filepath"
 	"slices"
+	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/kelpie/kelpie/internal/api"
@@ -82,9 +84,6 @@ func TestCrowdsCannotStarveANodeOfDescriptors(t *testing.T) {
 	}
 	// New objects need files, and a peer that restarts needs connections.
 	verify := scatter(t, client, 1, crowdSize)
-	if disks := rig.JSON[[]api.Disk](peer, "disk", "list"); slices.ContainsFunc(disks, func(d api.Disk) bool { return d.Fault != "" }) {
-		t.Fatalf("a disk has failed: %+v", disks)
-	}
 	peer.Restart()
 	verify(guests[len(guests)-1])
 
@@ -96,6 +95,9 @@ func TestCrowdsCannotStarveANodeOfDescriptors(t *testing.T) {
 	}
 	c.AwaitHealthy()
 	verify(n.Open("a"))
+	if strings.Contains(n.Output(), syscall.EMFILE.Error()) {
+		t.Fatal("the node ran out of descriptors")
+	}
 }
 
 // admitGuests connects clients until one is told of the node's limit.
