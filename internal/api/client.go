@@ -31,25 +31,15 @@ type Client struct {
 
 // Call sends q to the client's node. A refusal is an *Error.
 func (r Route[Q, R]) Call(ctx context.Context, c Client, q Q) (answer R, err error) {
-	if r.timeout != noTimeout {
-		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeoutCause(ctx, c.Patience+r.timeout,
-			Errorf(NoAnswer, "the node at %s gave no answer in %v\nSee whether its process is stopped, and read its log.", c.Dir, r.timeout))
-		defer cancel()
-	}
-	err = c.exchange(ctx, r.method, r.path, q, func(body io.Reader) error {
+	err = r.exchange(ctx, c, q, func(body io.Reader) error {
 		return json.NewDecoder(io.LimitReader(body, maxAnswer)).Decode(&answer)
 	})
 	return answer, err
 }
 
 // exchange sends q, and has read take the answer unless that is a refusal.
-func (c Client) exchange(ctx context.Context, method, path string, q any, read func(body io.Reader) error) error {
+func (r Route[Q, R]) exchange(ctx context.Context, c Client, q Q, read func(body io.Reader) error) error {
 	body, err := json.Marshal(q)
-	if err != nil {
-		return err
-	}
-	request, err := http.NewRequestWithContext(ctx, method, "http://kelpie"+path, bytes.NewReader(body))
 	if err != nil {
 		return err
 	}
@@ -58,6 +48,16 @@ func (c Client) exchange(ctx context.Context, method, path string, q any, read f
 		return err
 	}
 	defer conn.Close()
+	if r.timeout != noTimeout {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeoutCause(ctx, r.timeout,
+			Errorf(NoAnswer, "the node at %s gave no answer in %v\nSee whether its process is stopped, and read its log.", c.Dir, r.timeout))
+		defer cancel()
+	}
+	request, err := http.NewRequestWithContext(ctx, r.method, "http://kelpie"+r.path, bytes.NewReader(body))
+	if err != nil {
+		return err
+	}
 	err = roundTrip(conn, request, read)
 	switch refusal := new(Error); {
 	case err == nil || errors.As(err, &refusal):

@@ -50,7 +50,7 @@ func (f Feed[Q, Item, R]) Handle(mux *http.ServeMux, serve func(ctx context.Cont
 // receive ends the call. A refusal is an *Error.
 func (f Feed[Q, Item, R]) Call(ctx context.Context, c Client, q Q, receive func(Item) error) (answer R, err error) {
 	var unwanted error
-	err = c.exchange(ctx, http.MethodPost, f.path, q, func(body io.Reader) error {
+	err = Route[Q, R]{http.MethodPost, f.path, noTimeout}.exchange(ctx, c, q, func(body io.Reader) error {
 		for decoder := json.NewDecoder(body); unwanted == nil; {
 			var line feedLine[Item, R]
 			switch err := decoder.Decode(&line); {
