@@ -46,6 +46,15 @@ func Handler(host Host) http.Handler {
 	route(r, api.ResizeVolume, (*Admin).ResizeVolume)
 	route(r, api.DeleteVolume, noAnswer((*Admin).DeleteVolume))
 	route(r, api.ReleaseVolume, (*Admin).ReleaseVolume)
+	route(r, api.ListAllVolumes, noRequest((*Admin).AllVolumes))
+	route(r, api.CloneVolume, (*Admin).Clone)
+	feed(r, api.FlattenVolume, (*Admin).Flatten)
+
+	route(r, api.CreateSnapshots, (*Admin).CreateSnapshots)
+	route(r, api.ListSnapshots, (*Admin).Snapshots)
+	route(r, api.DeleteSnapshot, noAnswer((*Admin).DeleteSnapshot))
+	route(r, api.RollBack, noAnswer((*Admin).RollBack))
+	feed(r, api.DiffSnapshots, (*Admin).Diff)
 	return r.mux
 }
 
@@ -82,6 +91,18 @@ func route[Q, R any](r router, route api.Route[Q, R], serve method[Q, R]) {
 			return answer, health.NotMember(r.host.Name())
 		}
 		answer, err = serve(a, ctx, q)
+		return answer, classify(err)
+	})
+}
+
+// feed is route for a feed.
+func feed[Q, Item, R any](r router, feed api.Feed[Q, Item, R], serve func(*Admin, context.Context, Q, func(Item)) (R, error)) {
+	feed.Handle(r.mux, func(ctx context.Context, q Q, send func(Item)) (answer R, err error) {
+		a := r.host.Admin()
+		if a == nil {
+			return answer, health.NotMember(r.host.Name())
+		}
+		answer, err = serve(a, ctx, q, send)
 		return answer, classify(err)
 	})
 }

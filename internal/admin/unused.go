@@ -65,6 +65,12 @@ func (a *Admin) checkUnused(ctx context.Context, id ids.Volume, layers []ids.Lay
 // readers returns the clients of a volume's snapshots on this node.
 func (a *Admin) readers(id ids.Volume) map[ids.Layer][]string {
 	readers := map[ids.Layer][]string{}
-	_ = catalog.Ref{}
+	if v := a.node.Catalog.State().Volume(id); v != nil {
+		for _, snap := range v.Snapshots {
+			if names := a.node.Gateway.Readers(catalog.Ref{Volume: id, Layer: snap.Top()}); len(names) > 0 {
+				readers[snap.Top()] = names
+			}
+		}
+	}
 	return readers
 }
