@@ -10,9 +10,6 @@ import (
 	"github.com/kelpie/kelpie/internal/catalog"
 )
 
-// progressSteps is the most times that a flatten reports its progress.
-const progressSteps = 1000
-
 // Clone makes volumes that start as a snapshot: all of them, or none.
 func (a *Admin) Clone(ctx context.Context, q api.NewClones) ([]api.Volume, error) {
 	names, err := cloneNames(q)
@@ -68,11 +65,7 @@ func (a *Admin) Flatten(ctx context.Context, q api.VolumeName, send func(api.Pro
 		return err
 	})
 	if err == nil && outcome.FormerParent != nil {
-		err = a.node.Gateway.Flatten(ctx, v.ID, func(done, total int) {
-			if done%(total/progressSteps+1) == 0 {
-				send(api.Progress{Done: done, Total: total})
-			}
-		})
+		err = a.node.Gateway.Flatten(ctx, v.ID, func(done, total int) { send(api.Progress{Done: done, Total: total}) })
 	}
 	if err != nil {
 		return outcome, err
