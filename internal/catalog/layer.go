@@ -86,10 +86,11 @@ func (s *State) newLayer() ids.Layer {
 	return s.LastLayer
 }
 
-// branch returns c under a new top layer, and without the layers in between.
-func (s *State) branch(c Chain) Chain {
+// above returns v under a new top layer, and without the layers in between.
+func (s *State) above(v View) View {
 	top := s.newLayer()
-	return plus(c, Span{top, top})
+	v.Chain = plus(v.Chain, Span{top, top})
+	return v
 }
 
 // hold changes the number of views that have a snapshot as their origin.

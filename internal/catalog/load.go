@@ -30,7 +30,7 @@ func (c BeginImport) apply(s *State) error {
 }
 
 // BeginRestore starts a load on top of a snapshot. The proposer has seen, under
-// Generation, that the volume is equal to it.
+// Generation and with no writer, that the volume is equal to it.
 type BeginRestore struct {
 	Base       Ref
 	Generation ids.Generation
@@ -45,7 +45,13 @@ func (c BeginRestore) apply(s *State) error {
 	if v.Generation != c.Generation {
 		return refuse(Outdated, "volume %q changed hands meanwhile", v.Name)
 	}
-	if err := s.rollBack(v, snap.View); err != nil {
+	// A volume that still lies straight on its base keeps its top layer. Its chain
+	// would otherwise gain a span with every restore, and so would each snapshot.
+	view := v.View
+	if !v.liesOn(snap.View) {
+		view = s.above(snap.View)
+	}
+	if err := s.reset(v, view); err != nil {
 		return err
 	}
 	v = *s.Volume(v.ID)
@@ -54,8 +60,14 @@ func (c BeginRestore) apply(s *State) error {
 	return nil
 }
 
+// liesOn reports whether base is the latest snapshot, and has not been rolled back
+// to or from.
+func (v *Volume) liesOn(base View) bool {
+	return v.Snapshots[len(v.Snapshots)-1].Top() == base.Top() && v.Chain[len(v.Chain)-1].First <= base.Top() && v.Origin == base.Origin
+}
+
 // FinishLoad shows a loaded volume, and takes a snapshot of it if Label is set.
-// The volume holds nothing past Size.
+// The volume reads as zeros past Size, where a larger base had data too.
 type FinishLoad struct {
 	Volume ids.Volume
 	Client ClientID
@@ -88,7 +100,7 @@ func (c FinishLoad) apply(s *State) error {
 }
 
 // AbortLoad deletes a volume that was being imported, or returns one that was being
-// restored to its base.
+// restored to its base. The client, which may yet be running, can write no more.
 type AbortLoad struct {
 	Volume ids.Volume
 	Client ClientID
@@ -100,8 +112,8 @@ func (c AbortLoad) apply(s *State) error {
 		return err
 	}
 	if base := v.Load.Base; base != 0 {
-		v.Load = nil
-		return s.rollBack(v, v.Snapshot(base).View)
+		v.Load, v.Lapsed = nil, c.Client
+		return s.reset(v, s.above(v.Snapshot(base).View))
 	}
 	v.Deleted = true
 	s.putOrDrop(v)

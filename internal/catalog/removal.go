@@ -20,6 +20,9 @@ func (c SetMode) apply(s *State) error {
 	if err != nil {
 		return err
 	}
+	if !slices.Contains([]Mode{Active, Draining, Maintenance}, c.Mode) {
+		return refuse(Invalid, "%q is not a mode", c.Mode)
+	}
 	if d, ok := s.Disks[c.Disk]; ok {
 		d.Mode = c.Mode
 		s.Disks = with(s.Disks, d.ID, d)
@@ -63,7 +66,7 @@ func (s *State) checkDrain(what string, disks []ids.Disk) error {
 		return refuse(Conflict, "cannot drain %s: the zones that would remain (%d) are too few for %s\nAdd a node first.",
 			what, zones, NameVolumes(cramped))
 	}
-	stranded := s.VolumesIn(func(_ ids.Group, g *Group) bool {
+	stranded := s.volumesNeeding(func(_ ids.Group, g *Group) bool {
 		return g.holdsAny(disks) && !slices.ContainsFunc(g.InSync, s.Up)
 	})
 	if len(stranded) > 0 {
@@ -111,7 +114,7 @@ func (s *State) CheckRemoval(node ids.Node, disk ids.Disk) error {
 	if disk == 0 && len(s.Nodes) == 1 {
 		return refuse(Conflict, "cannot remove %s: it is the only node", what)
 	}
-	atRisk := s.VolumesIn(func(id ids.Group, g *Group) bool {
+	atRisk := s.volumesNeeding(func(id ids.Group, g *Group) bool {
 		left := count(g.InSync, func(d ids.Disk) bool { return s.Up(d) && !slices.Contains(disks, d) })
 		return g.holdsAny(disks) && left < s.Policies[id.Policy()].Minimum()
 	})
@@ -174,6 +177,22 @@ func (s *State) VolumesIn(match func(ids.Group, *Group) bool) []*Volume {
 		}
 	}
 	return volumes
+}
+
+// volumesNeeding is VolumesIn, but counts a group that no volume has reached yet as
+// needed by all of its policy. Left without copies, it would stop the first to
+// grow into it.
+func (s *State) volumesNeeding(match func(ids.Group, *Group) bool) []*Volume {
+	if volumes := s.VolumesIn(match); len(volumes) > 0 {
+		return volumes
+	}
+	policies := map[ids.Policy]bool{}
+	for id, g := range s.Groups() {
+		if match(id, g) {
+			policies[id.Policy()] = true
+		}
+	}
+	return s.VolumesIn(func(id ids.Group, _ *Group) bool { return policies[id.Policy()] })
 }
 
 // NameVolumes lists volumes in a sentence, the first few by name.

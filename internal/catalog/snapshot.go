@@ -184,17 +184,18 @@ func (c Rollback) apply(s *State) error {
 	if err != nil {
 		return err
 	}
-	return s.rollBack(v, snap.View)
+	return s.reset(v, s.above(snap.View))
 }
 
-func (s *State) rollBack(v Volume, to View) error {
+// reset gives a volume that is at rest a view, under a new generation.
+func (s *State) reset(v Volume, to View) error {
 	if err := s.checkAtRest(&v); err != nil {
 		return err
 	}
 	old := v.Origin
 	// A client that was cut off remembers contents that are now gone.
 	v = v.displacing()
-	v.View, v.Pruned = View{to.Size, s.branch(to.Chain), to.Origin}, s.Epoch
+	v.View, v.Pruned = to, s.Epoch
 	v.Generation++
 	v.Settled = v.Generation
 	s.putVolume(v)

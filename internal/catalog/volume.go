@@ -157,7 +157,7 @@ func (s *State) newVolume(c CreateVolume) (v Volume, err error) {
 	}
 	s.countVolume(*p, +1)
 	s.LastVolume++
-	return Volume{ID: s.LastVolume, Name: c.Name, Created: c.Created, Policy: p.ID(), View: View{Size: c.Size, Chain: s.branch(nil)}}, nil
+	return Volume{ID: s.LastVolume, Name: c.Name, Created: c.Created, Policy: p.ID(), View: s.above(View{Size: c.Size})}, nil
 }
 
 func (s *State) countVolume(p Policy, change int) {

@@ -158,9 +158,10 @@ func (s *State) volumeAt(id ids.Volume, generation ids.Generation) (Volume, erro
 	return v, err
 }
 
-// fenced returns the volume under a generation that nobody writes in.
+// fenced returns the volume under a generation that nobody writes in. An errand
+// leaves Lapsed as it found it, or that client would never be displaced.
 func (v Volume) fenced() Volume {
-	if v.Writer != nil && !v.Writer.Client.Shared {
+	if v.Writer != nil && !v.Writer.Client.Shared && !v.Writer.Client.Errand {
 		v.Lapsed = v.Writer.Client.ID
 	}
 	v.Writer = nil
