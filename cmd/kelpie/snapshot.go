@@ -42,7 +42,7 @@ func snapshotCommand() *cli.Command {
 				"kelpie snapshot rollback db@monday --yes"),
 			Flags: []cli.Flag{yesFlag()},
 		}, onSnapshot(rollBack)),
-		snapshotDiffCommand(),
+		snapshotDiffCommand(), snapshotSendCommand(), snapshotReceiveCommand(),
 	)
 }
 

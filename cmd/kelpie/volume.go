@@ -51,7 +51,7 @@ func volumeCommand() *cli.Command {
 				"kelpie volume release db --yes"),
 			Flags: []cli.Flag{yesFlag()},
 		}, onVolume(releaseVolume)),
-		volumeXMLCommand(),
+		volumeImportCommand(), volumeExportCommand(), volumeXMLCommand(),
 	)
 }
 

@@ -55,6 +55,7 @@ func Handler(host Host) http.Handler {
 	route(r, api.DeleteSnapshot, noAnswer((*Admin).DeleteSnapshot))
 	route(r, api.RollBack, noAnswer((*Admin).RollBack))
 	feed(r, api.DiffSnapshots, (*Admin).Diff)
+	r.transfers()
 	return r.mux
 }
 

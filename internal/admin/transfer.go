@@ -1,0 +1,45 @@
+package admin
+
+import (
+	"context"
+	"io"
+
+	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/health"
+	"github.com/kelpie/kelpie/snapshot"
+)
+
+// transfers serves the routes that carry a volume's data.
+func (r router) transfers() {
+	api.ReadVolume.Handle(r.mux, func(ctx context.Context, q api.Source, w io.Writer) error {
+		a := r.host.Admin()
+		if a == nil {
+			return health.NotMember(r.host.Name())
+		}
+		return classify(a.ReadVolume(ctx, q, w))
+	})
+	api.LoadVolume.Handle(r.mux, func(ctx context.Context, q api.Destination, stream io.Reader) (api.Volume, error) {
+		a := r.host.Admin()
+		if a == nil {
+			return api.Volume{}, health.NotMember(r.host.Name())
+		}
+		v, err := a.LoadVolume(ctx, q, stream)
+		return v, classify(err)
+	})
+}
+
+// streamLabel returns what a stream says of a snapshot, which may be nil.
+func streamLabel(snap *catalog.Snapshot) *snapshot.Label {
+	if snap == nil {
+		return nil
+	}
+	return &snapshot.Label{Name: snap.Name, ID: string(snap.ID), Created: snap.Created}
+}
+
+func catalogLabel(label *snapshot.Label) *catalog.Label {
+	if label == nil {
+		return nil
+	}
+	return &catalog.Label{Name: label.Name, ID: catalog.SnapshotID(label.ID), Created: label.Created}
+}

@@ -1,0 +1,23 @@
+package api
+
+// The routes that carry a volume's data, as a plain stream of package snapshot.
+// Files are opened, and streams compressed, only by the command.
+var (
+	ReadVolume = Download[Source]{version + "transfer/read"}
+	LoadVolume = Upload[Destination, Volume]{version + "transfer/load"}
+)
+
+// Source asks for a volume's or a snapshot's data.
+type Source struct {
+	// Name is NAME or NAME@SNAP.
+	Name string `json:"name"`
+	// From is another snapshot of the volume. If set, only what differs is sent.
+	From string `json:"from,omitempty"`
+}
+
+// Destination is the volume that a full stream makes, or an incremental one changes.
+type Destination struct {
+	Name string `json:"name"`
+	// Copies may be 0 with an incremental stream, which cannot change it.
+	Copies int `json:"copies,omitempty"`
+}
