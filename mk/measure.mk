@@ -1,0 +1,13 @@
+.PHONY: measure suite
+
+# Figures beside their targets, for a quiet machine. RUN picks parts. RUN=Busy is
+# fio on busy cores, which lasts DURATION and so runs only when named.
+measure:
+	scripts/deps test
+	CI=true go test ./test/measure -timeout 0 -run '^$$' -benchtime 1x \
+		-bench '$(or $(RUN),Stall|CatchUp|Rebuild|Idle|LargestVolume)' -duration $(or $(DURATION),10m)
+
+# The fixed fio workloads, on three new nodes. SUITE has flags for scripts/suite.
+suite: build
+	scripts/deps test
+	scripts/suite-dev $(SUITE)
