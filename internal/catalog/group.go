@@ -1,6 +1,8 @@
 package catalog
 
 import (
+	"iter"
+	"maps"
 	"slices"
 
 	"github.com/kelpie/kelpie/internal/ids"
@@ -57,21 +59,49 @@ func (g *Group) sameMembers(h *Group) bool {
 // editGroups replaces each group by what edit makes of it, under this epoch if
 // its members changed.
 func (s *State) editGroups(edit func(ids.Group, Group) Group) {
+	s.copyGroups()
+	for id, p := range s.Policies {
+		for n := range p.Groups {
+			s.editGroup(&p.Groups[n], ids.NewGroup(id, n), edit)
+		}
+	}
+}
+
+// editNamed is editGroups for those of some groups that exist.
+func (s *State) editNamed(named iter.Seq[ids.Group], edit func(ids.Group, Group) Group) {
+	s.copyGroups()
+	for id := range named {
+		if s.Group(id) != nil {
+			s.editGroup(&s.Policies[id.Policy()].Groups[id.Number()], id, edit)
+		}
+	}
+}
+
+// copyGroups gives a draft lists of groups that no other state shares.
+func (s *State) copyGroups() {
 	for id, old := range s.Policies {
 		p := *old
 		p.Groups = slices.Clone(old.Groups)
-		for n, was := range old.Groups {
-			g := edit(ids.NewGroup(id, n), *was)
-			if !g.sameMembers(was) {
-				g.Epoch = s.Epoch
-			}
-			if !g.sameMembers(was) || g.Epoch != was.Epoch || !slices.Equal(g.Home, was.Home) {
-				changed := g
-				p.Groups[n] = &changed
-			}
-		}
 		s.Policies = with(s.Policies, id, &p)
 	}
+}
+
+func (s *State) editGroup(at **Group, id ids.Group, edit func(ids.Group, Group) Group) {
+	was := *at
+	g := edit(id, *was)
+	if !g.sameMembers(was) {
+		g.Epoch = s.Epoch
+	} else if g.Epoch == was.Epoch && slices.Equal(g.Home, was.Home) {
+		return
+	}
+	*at = new(g)
+}
+
+// SameGroups reports whether no command between two states has touched a disk or a
+// group. It looks at no group: a command that edits any replaces their list.
+func (s *State) SameGroups(other *State) bool {
+	return maps.Equal(s.Disks, other.Disks) &&
+		maps.EqualFunc(s.Policies, other.Policies, func(p, q *Policy) bool { return &p.Groups[0] == &q.Groups[0] })
 }
 
 // Join makes a home disk a joining member of those groups that it is not in
@@ -86,12 +116,8 @@ func (c Join) apply(s *State) error {
 	if !s.Up(c.Disk) {
 		return refuse(Outdated, "%s is down", s.DescribeDisk(c.Disk))
 	}
-	asked := make(map[ids.Group]bool, len(c.Groups))
-	for _, id := range c.Groups {
-		asked[id] = true
-	}
-	s.editGroups(func(id ids.Group, g Group) Group {
-		if asked[id] && slices.Contains(g.Home, c.Disk) && !slices.Contains(g.InSync, c.Disk) {
+	s.editNamed(slices.Values(c.Groups), func(_ ids.Group, g Group) Group {
+		if slices.Contains(g.Home, c.Disk) && !slices.Contains(g.InSync, c.Disk) {
 			g.Joining, g.Epoch = plus(minus(g.Joining, c.Disk), c.Disk), s.Epoch
 		}
 		return g
@@ -107,10 +133,8 @@ type Leave struct {
 }
 
 func (c Leave) apply(s *State) error {
-	s.editGroups(func(id ids.Group, g Group) Group {
-		if slices.Contains(g.Joining, c.Disk) && slices.Contains(c.Groups, id) {
-			g.Joining = minus(g.Joining, c.Disk)
-		}
+	s.editNamed(slices.Values(c.Groups), func(_ ids.Group, g Group) Group {
+		g.Joining = minus(g.Joining, c.Disk)
 		return g
 	})
 	return nil
@@ -124,7 +148,7 @@ type Promote struct {
 }
 
 func (c Promote) apply(s *State) error {
-	s.editGroups(func(id ids.Group, g Group) Group {
+	s.editNamed(maps.Keys(c.Groups), func(id ids.Group, g Group) Group {
 		if c.Groups[id] == g.Epoch && slices.Contains(g.Joining, c.Disk) {
 			g.InSync, g.Joining = plus(g.InSync, c.Disk), minus(g.Joining, c.Disk)
 		}

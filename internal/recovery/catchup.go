@@ -1,7 +1,6 @@
 package recovery
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -45,7 +44,7 @@ func (c *catchUp) run(ctx context.Context) {
 		behind := groupsBehind(state, c.disk.ID())
 		if c.meter.left(len(behind)); len(behind) == 0 {
 			pause = 0
-			_ = sleep(ctx, 20*time.Millisecond) && awaitChange(ctx, state) // The loop's condition sees why.
+			c.awaitGroups(ctx, state)
 			continue
 		}
 		promoted, err := c.round(ctx, state, behind)
@@ -63,29 +62,33 @@ func (c *catchUp) run(ctx context.Context) {
 	}
 }
 
+// awaitGroups spares the disk a scan of every group for each change to a volume.
+func (c *catchUp) awaitGroups(ctx context.Context, old *catalog.State) {
+	for state := old; state.SameGroups(old) && sleep(ctx, 20*time.Millisecond) && awaitChange(ctx, state); {
+		state = c.node.Catalog.State()
+	}
+}
+
 // groupsBehind returns the groups that a disk has to catch up in and can, those with the
 // fewest copies first.
 func groupsBehind(state *catalog.State, disk ids.Disk) []ids.Group {
 	if !state.Up(disk) {
 		return nil
 	}
-	var groups []ids.Group
-	copies := map[ids.Group]int{}
+	var byCopies [catalog.MaxCopies + 1][]ids.Group
 	for id, g := range state.Groups() {
-		if !slices.Contains(g.Home, disk) || slices.Contains(g.InSync, disk) {
+		if slices.Contains(g.InSync, disk) || !slices.Contains(g.Home, disk) {
 			continue
 		}
+		copies := 0
 		for _, d := range g.InSync {
 			if state.Up(d) {
-				copies[id]++
+				copies = min(copies+1, catalog.MaxCopies)
 			}
 		}
-		if copies[id] > 0 {
-			groups = append(groups, id)
-		}
+		byCopies[copies] = append(byCopies[copies], id)
 	}
-	slices.SortStableFunc(groups, func(a, b ids.Group) int { return cmp.Compare(copies[a], copies[b]) })
-	return groups
+	return slices.Concat(byCopies[1:]...)
 }
 
 // round takes some groups from behind to in sync, and returns how many.

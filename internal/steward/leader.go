@@ -94,8 +94,4 @@ func sameNodes(a, b *catalog.State) bool {
 	})
 }
 
-// sameLayout looks at no group: a command that edits any replaces their slice.
-func sameLayout(a, b *catalog.State) bool {
-	return sameNodes(a, b) && maps.Equal(a.Disks, b.Disks) &&
-		maps.EqualFunc(a.Policies, b.Policies, func(p, q *catalog.Policy) bool { return &p.Groups[0] == &q.Groups[0] })
-}
+func sameLayout(a, b *catalog.State) bool { return sameNodes(a, b) && a.SameGroups(b) }
