@@ -27,10 +27,11 @@ type Disk struct {
 	leased  func() bool
 	synced  <-chan struct{}
 
-	locks   locks
-	joined  joined
-	damage  damageLog
-	backlog backlog
+	locks     locks
+	joined    joined
+	damage    damageLog
+	backlog   backlog
+	sightings sightings
 }
 
 func newDisk(c Config, s *Service, st *store.Store) *Disk {

@@ -136,4 +136,5 @@ func (s *Service) serve() {
 	opSurvey.answer(s, (*Disk).survey)
 	opLevel.answer(s, (*Disk).level)
 	opCompare.answer(s, (*Disk).compare)
+	wire.HandleJSON(s.peers.endpoint, opAskMark, s.tellMark)
 }

@@ -2,10 +2,12 @@ package replica
 
 import (
 	"cmp"
+	"context"
 	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -14,8 +16,12 @@ import (
 	"github.com/kelpie/kelpie/internal/store"
 )
 
-// pruneAtOnce is how many objects' pruning shares a commit of the journal.
-const pruneAtOnce = 16
+const (
+	// pruneAtOnce is how many objects' pruning shares a commit of the journal.
+	pruneAtOnce = 16
+	// prunePatience is how long pruning waits for an object that is being written.
+	prunePatience = 500 * time.Millisecond
+)
 
 // backlog holds the objects that may have blocks which no view shows. It is not
 // stored: after a restart the disk looks at them all.
@@ -69,20 +75,25 @@ func (d *Disk) Hidden() <-chan struct{} { return d.backlog.grew }
 
 // pruneBacklog prunes each object of the backlog, and puts back those that must wait.
 func (d *Disk) pruneBacklog() error {
+	d.askMarks()
 	var prunes errgroup.Group
 	var failed atomic.Bool
 	prunes.SetLimit(pruneAtOnce)
 	for _, key := range d.backlog.take() {
 		prunes.Go(func() (err error) {
+			ctx, cancel := context.WithTimeout(d.service.tasks.ctx, prunePatience)
+			defer cancel()
 			done := false
-			if !failed.Load() && d.locks.try(key) == nil {
+			if !failed.Load() && d.locks.lock(ctx, key) == nil {
 				done, err = d.prune(key)
 				d.locks.unlock(key)
 			}
 			if err != nil {
 				failed.Store(true)
 			}
-			if !done {
+			if done {
+				d.sightings.forget(key)
+			} else {
 				d.backlog.add(key)
 			}
 			return err
@@ -102,9 +113,16 @@ func (d *Disk) prune(key store.Key) (done bool, err error) {
 	if !d.inSync(v.group) {
 		return false, nil
 	}
-	info := d.store.Stat(key)
-	settled := !info.Version.After(d.markOf(v.volume))
-	hidden, err := hiddenBlocks(v.volume, info.Layers, settled, func(layer ids.Layer) (layerMap, error) { return d.mapOf(key, layer) })
+	info, mark := d.store.Stat(key), d.markOf(v.volume)
+	settled := !info.Version.After(mark)
+	hidden, err := hiddenBlocks(v.volume, info.Layers, func(layer ids.Layer) (layerMap, error) {
+		m, err := d.mapOf(key, layer)
+		// A write that is not settled may yet be taken back, so it hides nothing.
+		if err == nil && !settled && layer == v.volume.Top() {
+			m.present = d.sightings.settled(key, sighting{info.Version, layer, m.present, time.Now()}, mark)
+		}
+		return m, err
+	})
 	for i := 0; i < len(hidden) && err == nil; i++ {
 		c := store.Change{Key: key, Version: info.Version, Layer: info.Layers[i].ID}
 		for block, count := range hidden[i].Runs() {
@@ -118,10 +136,9 @@ func (d *Disk) prune(key store.Key) (done bool, err error) {
 }
 
 // hiddenBlocks returns, for each of an object's layers, the blocks that no view of
-// the volume shows, or nil if every layer is some view's highest. A write that is not
-// settled may yet be taken back, and a lost block may turn out to be absent, so
-// neither hides anything.
-func hiddenBlocks(v *catalog.Volume, layers []store.LayerInfo, settled bool, mapOf func(ids.Layer) (layerMap, error)) ([]store.Blocks, error) {
+// the volume shows, or nil if every layer is some view's highest. A lost block may
+// turn out to be absent, so it hides nothing.
+func hiddenBlocks(v *catalog.Volume, layers []store.LayerInfo, mapOf func(ids.Layer) (layerMap, error)) ([]store.Blocks, error) {
 	heads := headsOf(v, layers)
 	lowest := slices.Index(heads, nil)
 	if lowest < 0 {
@@ -136,9 +153,7 @@ func hiddenBlocks(v *catalog.Volume, layers []store.LayerInfo, settled bool, map
 		if heads[i] == nil {
 			hidden[i] = m.present
 		}
-		if settled || layers[i].ID != v.Top() {
-			hides[i] = m.present.Without(m.lost)
-		}
+		hides[i] = m.present.Without(m.lost)
 	}
 	for head, view := range heads {
 		above := hides[head]
