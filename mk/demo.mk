@@ -7,7 +7,7 @@ demo:
 # Kills a Debian guest and all its nodes as it writes. The image needs root.
 test-debian:
 	scripts/deps demo debian
-	go test ./test/guest -count=1 -timeout 60m -v -run Debian -debian
+	go test -tags debian ./test/guest -count=1 -timeout 60m -v -run Debian
 
 # The demo and the tests ask for these when they need them.
 build/guest.raw: $(wildcard scripts/guest/*)

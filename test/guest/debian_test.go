@@ -1,7 +1,8 @@
+//go:build debian
+
 package guest
 
 import (
-	"flag"
 	"fmt"
 	"regexp"
 	"strings"
@@ -10,8 +11,6 @@ import (
 
 	"github.com/kelpie/kelpie/test/rig"
 )
-
-var debian = flag.Bool("debian", false, "run the test that builds and boots Debian")
 
 const (
 	// scribe writes files for ever, and announces each once it is synced. Beside
@@ -24,10 +23,8 @@ const (
 	filesBeforeCrash = 100
 )
 
+// This takes minutes, so only make test-debian runs it.
 func TestDebianKeepsSyncedFilesWhenEverythingIsKilled(t *testing.T) {
-	if !*debian {
-		t.Skip("this takes minutes; run make test-debian")
-	}
 	lap := stopwatch(t)
 	path := image(t, "debian")
 	lap("made the image")
@@ -51,9 +48,7 @@ func TestDebianKeepsSyncedFilesWhenEverythingIsKilled(t *testing.T) {
 	c.StartAll()
 	lap("restarted the nodes")
 	// The guest would mend its root as it boots, and so hide any damage.
-	crashed := extract(t, c.Nodes[2], system) + rootPartition
-	rig.Run(t, "/sbin/e2fsck", "-p", "-E", "journal_only", crashed)
-	checkUnmounted(t, crashed)
+	checkInterrupted(t, extractRoot(t, c.Nodes[2], system))
 	lap("checked the crashed file system through n3")
 
 	guest = logIn(t, c.Nodes[1])
@@ -67,7 +62,7 @@ func TestDebianKeepsSyncedFilesWhenEverythingIsKilled(t *testing.T) {
 	guest.checkKernelLog()
 	lap(fmt.Sprintf("checked %d synced files", len(synced)))
 	guest.shutDown()
-	checkUnmounted(t, extract(t, c.Nodes[0], system)+rootPartition)
+	checkUnmounted(t, extractRoot(t, c.Nodes[0], system))
 	c.AwaitHealthy()
 	lap("shut down, and checked the file system through n1")
 }
@@ -75,7 +70,7 @@ func TestDebianKeepsSyncedFilesWhenEverythingIsKilled(t *testing.T) {
 // logIn boots Debian through a node, and returns once it takes commands.
 func logIn(t *testing.T, n *rig.Node) *vm {
 	t.Helper()
-	v := powerOn(t, n)
+	v := powerOn(t, n, system)
 	v.expect("kelpie login: ")
 	v.send("root")
 	v.expect("root@kelpie:~# ")

@@ -6,28 +6,15 @@ import (
 	"net"
 	"os"
 	"slices"
-	"strconv"
 	"testing"
 
 	"github.com/kelpie/kelpie/test/rig"
 )
 
-func TestGuestBootsAndShutsDownCleanly(t *testing.T) {
-	c := clusterWithGuest(t)
-	guest := boot(t, c.Nodes[1])
-	guest.run("sha256sum -c /payload.sha256", "echo farewell >/note")
-	guest.checkKernelLog()
-	guest.shutDown()
-
-	root := extract(t, c.Nodes[2], system) + rootPartition
-	checkUnmounted(t, root)
-	rig.Contains(t, rig.Run(t, "/sbin/debugfs", "-R", "cat /note", root), "farewell")
-}
-
 func TestLinuxClientThroughEachNode(t *testing.T) {
 	c := clusterWithGuest(t)
 	c.Any().Run("volume", "create", "data", "32M")
-	guest := boot(t, c.Nodes[0], userNetwork)
+	guest := boot(t, c.Nodes[0], system, userNetwork)
 	// The guest gives up its own loopback, so that the nodes' addresses lead out.
 	guest.run("ip address flush dev lo", "echo 1 >/proc/sys/net/ipv4/conf/eth0/route_localnet", "modprobe nbd")
 
@@ -54,29 +41,33 @@ func TestLinuxClientThroughEachNode(t *testing.T) {
 	}
 }
 
-// copier copies the payload block by block, round and round, and counts the
-// blocks that it has synced. It goes on until /tmp/stop exists.
-const copier = `i=0; until [ -e /tmp/stop ]; do at=$((i % 900)); i=$((i + 1)); ` +
-	`dd if=/payload of=/copy bs=64k skip=$at seek=$at count=1 conv=notrunc,fsync status=none || break; ` +
-	`echo >>/tmp/synced; done; touch /tmp/stopped`
+// copyBlock copies the payload block by block, round and round.
+const copyBlock = `at=$(((i - 1) % 900)); dd if=/payload of=/copy bs=64k skip=$at seek=$at count=1 conv=notrunc,fsync status=none`
 
-func TestGuestGoesOnWritingWhenAnotherNodeIsKilled(t *testing.T) {
+func TestGuestSeesNoErrorWhenNodesStop(t *testing.T) {
 	c := clusterWithGuest(t)
 	// The leader is the worst to lose: only a new one can give up on its disk.
 	victim := c.Leader()
 	survivors := slices.DeleteFunc(slices.Clone(c.Nodes), func(n *rig.Node) bool { return n == victim })
-	guest := boot(t, survivors[0])
-	guest.run("touch /tmp/synced", "("+copier+") &")
+	guest := boot(t, survivors[0], system)
+	copier := guest.repeat(copyBlock)
 
-	awaitBlocks(guest, 20)
+	copier.await(20)
 	victim.Kill()
-	awaitBlocks(guest, 50)
+	copier.await(30)
 
-	guest.run("touch /tmp/stop", "until [ -e /tmp/stopped ]; do sleep 0.1; done")
+	// Without its own node it pauses, as the disk of kelpie volume xml asks.
+	survivors[0].Stop()
+	await(t, "the guest to pause", func() bool { return guest.is("paused (I/O error)") })
+	c.StartAll()
+	guest.resume()
+	copier.await(10)
+
+	copier.stop()
 	guest.run(dropCaches, "head -c $(stat -c %s /copy) /payload | cmp - /copy")
 	guest.checkKernelLog()
 	guest.shutDown()
-	checkUnmounted(t, extract(t, survivors[1], system)+rootPartition)
+	checkUnmounted(t, extractRoot(t, survivors[1], system))
 }
 
 // dropCaches makes a guest's next reads go to the volume.
@@ -97,12 +88,4 @@ func holds(t *testing.T, n *rig.Node, volume, text string) bool {
 	data, err := os.ReadFile(extract(t, n, volume))
 	rig.Check(t, err)
 	return bytes.Contains(data, []byte(text))
-}
-
-// awaitBlocks waits until the copier has synced that many more blocks. An I/O
-// error would pause the guest, which would then never answer.
-func awaitBlocks(guest *vm, more int) {
-	guest.t.Helper()
-	guest.run("goal=$(($(wc -l </tmp/synced) + "+strconv.Itoa(more)+"))",
-		"until [ $(wc -l </tmp/synced) -ge $goal ]; do [ ! -e /tmp/stopped ]; sleep 0.1; done")
 }

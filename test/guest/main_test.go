@@ -19,8 +19,8 @@ const (
 	patience = 5 * time.Minute
 	// system is the volume that a guest boots from.
 	system = "system"
-	// rootPartition, after an image's path, points e2fsck at its root.
-	rootPartition = "?offset=67108864"
+	// rootOffsetMiB is where an image's root file system begins.
+	rootOffsetMiB = "64"
 )
 
 func TestMain(m *testing.M) { rig.Main(m) }
@@ -54,6 +54,15 @@ func extract(t *testing.T, n *rig.Node, volume string) string {
 	return path
 }
 
+// extractRoot is extract for an image's root file system. e2fsck takes an offset
+// too, but forgets it when it has replayed a journal.
+func extractRoot(t *testing.T, n *rig.Node, export string) string {
+	t.Helper()
+	whole := extract(t, n, export)
+	rig.Run(t, "dd", "if="+whole, "of="+whole+".root", "bs=1M", "skip="+rootOffsetMiB, "conv=sparse")
+	return whole + ".root"
+}
+
 func convert(t *testing.T, args ...string) {
 	t.Helper()
 	p := rig.Start(t, append([]string{"qemu-img", "convert", "-f", "raw", "-O", "raw"}, args...)...)
@@ -68,6 +77,14 @@ func checkUnmounted(t *testing.T, fileSystem string) {
 	if out := rig.Run(t, "/sbin/e2fsck", "-fn", fileSystem); strings.Contains(out, "skipping journal recovery") {
 		t.Fatalf("the file system was not unmounted:\n%s", out)
 	}
+}
+
+// checkInterrupted fails the test unless a file system was left mounted, and
+// replaying its journal is all that it needs.
+func checkInterrupted(t *testing.T, fileSystem string) {
+	t.Helper()
+	rig.Contains(t, rig.Run(t, "/sbin/e2fsck", "-p", "-E", "journal_only", fileSystem), "recovering journal")
+	checkUnmounted(t, fileSystem)
 }
 
 // await is rig.Await with the patience that a guest needs.

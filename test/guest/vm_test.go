@@ -6,6 +6,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"syscall"
 	"testing"
@@ -40,14 +41,14 @@ type vm struct {
 	qemu *os.Process
 }
 
-// powerOn starts a guest from the system volume, through a node.
-func powerOn(t *testing.T, n *rig.Node, devices ...string) *vm {
+// powerOn starts a guest from a volume, through a node.
+func powerOn(t *testing.T, n *rig.Node, volume string, devices ...string) *vm {
 	t.Helper()
 	uri, logs := startLibvirt(t)
 	v, dir := &vm{t: t, name: "kelpie-test-" + rand.Text()}, rig.Dir(t)
 	t.Setenv("LIBVIRT_DEFAULT_URI", uri)
 	t.Setenv("LC_ALL", "C")
-	xml := fmt.Sprintf(domainXML, domainType(t), v.name, dir, n.Run("volume", "xml", system)+strings.Join(devices, ""))
+	xml := fmt.Sprintf(domainXML, domainType(t), v.name, dir, n.Run("volume", "xml", volume)+strings.Join(devices, ""))
 	share(t, filepath.Join(dir, "domain.xml"), xml)
 	share(t, filepath.Join(dir, "hook"), commandLoop)
 	listener, err := net.ListenUnix("unix", &net.UnixAddr{Name: filepath.Join(dir, "console")})
@@ -56,7 +57,7 @@ func powerOn(t *testing.T, n *rig.Node, devices ...string) *vm {
 	rig.Check(t, os.Chmod(listener.Addr().String(), 0o666))
 
 	// The domain lasts no longer than this connection, which the events keep open.
-	keeper := rig.Start(t, "virsh", fmt.Sprintf("create %s/domain.xml --autodestroy; event %s --all --loop", dir, v.name))
+	keeper := rig.Start(t, "virsh", fmt.Sprintf("create %s/domain.xml --validate --autodestroy; event %s --all --loop", dir, v.name))
 	t.Cleanup(func() {
 		rig.Try(t, "virsh", "destroy", v.name) // It may be off already.
 		_ = os.Remove(filepath.Join(logs, v.name+".log"))
@@ -65,7 +66,7 @@ func powerOn(t *testing.T, n *rig.Node, devices ...string) *vm {
 		if !keeper.Running() {
 			t.Fatal("libvirt did not start the guest")
 		}
-		return strings.Contains(rig.Try(t, "virsh", "domstate", v.name).Stdout, "running")
+		return v.is("running")
 	})
 	conn, err := listener.AcceptUnix()
 	rig.Check(t, err)
@@ -74,9 +75,9 @@ func powerOn(t *testing.T, n *rig.Node, devices ...string) *vm {
 }
 
 // boot starts the small guest, and returns once it takes commands.
-func boot(t *testing.T, n *rig.Node, devices ...string) *vm {
+func boot(t *testing.T, n *rig.Node, volume string, devices ...string) *vm {
 	t.Helper()
-	v := powerOn(t, n, devices...)
+	v := powerOn(t, n, volume, devices...)
 	v.expect("kelpie-guest: ready")
 	v.awaitCommandLoop()
 	return v
@@ -87,6 +88,26 @@ func (v *vm) shutDown() {
 	v.t.Helper()
 	rig.Run(v.t, "virsh", "shutdown", v.name, "--mode", "acpi")
 	v.awaitOff()
+}
+
+// resume continues a guest that an I/O error has paused, and returns once it has
+// written. QEMU reconnects in the background, and until then pauses it again.
+func (v *vm) resume() {
+	v.t.Helper()
+	before := v.written()
+	await(v.t, "the guest to write again", func() bool {
+		wrote := v.written() != before
+		if v.is("running") {
+			return wrote
+		}
+		rig.Run(v.t, "virsh", "resume", v.name)
+		return false
+	})
+}
+
+// written returns libvirt's count of the bytes written to the guest's disk.
+func (v *vm) written() string {
+	return regexp.MustCompile(`wr_bytes \d+`).FindString(rig.Run(v.t, "virsh", "domblkstat", v.name, "vda"))
 }
 
 // kill is kill -9 of QEMU.
@@ -100,6 +121,11 @@ func (v *vm) awaitOff() {
 	v.t.Helper()
 	v.drain()
 	await(v.t, "libvirt to see that the guest is off", func() bool { return !v.exists() })
+}
+
+// is reports whether libvirt says this of the domain's state, or of its reason.
+func (v *vm) is(state string) bool {
+	return strings.Contains(rig.Try(v.t, "virsh", "domstate", v.name, "--reason").Stdout, state)
 }
 
 func (v *vm) exists() bool {
