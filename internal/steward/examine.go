@@ -129,7 +129,7 @@ func (e *examiner) probe(ctx context.Context, c check) map[ids.Disk]string {
 		if errors.Is(err, errTooLate) {
 			faults[c.Ping[i]] = fmt.Sprintf("it is hung or slow: a small write took over %v", c.Limit)
 		} else if err != nil {
-			faults[c.Ping[i]] = "it has failed: " + err.Error()
+			faults[c.Ping[i]] = "it takes no writes: " + err.Error()
 		}
 	}
 	return faults

@@ -45,7 +45,7 @@ func (p *placer) place(ctx context.Context, l leader, s *catalog.State) (acted b
 		if err := l.office.Propose(ctx, catalog.Place{Homes: moves}); err != nil {
 			return true, err
 		}
-		l.Log.Info("groups have new homes", "policy", policy.Scheme.String(), "groups", len(moves))
+		l.Log.Info("groups have new homes", "policy", policy.String(), "groups", len(moves))
 		acted = true
 	}
 	return acted, nil

@@ -67,9 +67,10 @@ func TestFlappingDiskIsHeldDownEverLongerAndStartsNoRebuild(t *testing.T) {
 	run(t, 3, func(r *rig) {
 		r.propose(rebuildAfter(5 * time.Second))
 		epoch := r.state().Epoch
-		holds := []time.Duration{0, 2, 4, 8, 16, 30, 30}
-		for i, hold := range holds {
-			if took := r.falseAlarm(3); took < hold*time.Second || took > hold*time.Second+2*round+answerMargin {
+		holds := []int{0, 2, 4, 8, 16, 30, 30}
+		for i, seconds := range holds {
+			hold := time.Duration(seconds) * time.Second
+			if took := r.falseAlarm(3); took < hold || took > hold+2*round+answerMargin {
 				r.Errorf("fall %d: down for %v", i+1, took)
 			}
 		}
@@ -156,12 +157,13 @@ func TestDisksThatStopWritesAreAbandonedSooner(t *testing.T) {
 func TestEachRebuildDoublesTheWaitForTheNext(t *testing.T) {
 	var h history
 	now := time.Now()
-	for _, want := range []time.Duration{1, 2, 4, 8, 16, 16} {
+	for _, minutes := range []int{1, 2, 4, 8, 16, 16} {
+		want := time.Duration(minutes) * time.Minute
 		h.see(true, now)
-		if end := now.Add(want * time.Minute); h.overdue(time.Minute, end.Add(-time.Second)) || !h.overdue(time.Minute, end) {
-			t.Fatalf("the wait is not %d minutes", want)
+		if end := now.Add(want); h.overdue(time.Minute, end.Add(-time.Second)) || !h.overdue(time.Minute, end) {
+			t.Fatalf("the wait is not %v", want)
 		}
-		now = now.Add(want * time.Minute)
+		now = now.Add(want)
 		h.abandoned(now)
 		h.see(false, now)
 	}
