@@ -25,8 +25,8 @@ func TestOnlyWhatTheMarkHasPassedHidesABlock(t *testing.T) {
 		{"that was another layer", at(2, 4), at(2, 3), 2, 4, 0},
 	} {
 		now := sighting{version: step.version, layer: step.layer, present: store.Run(0, step.present)}
-		if got := s.settled(store.Key{}, now, step.mark).Count(); got != step.want {
-			t.Errorf("%s: %d blocks count as settled, want %d", step.why, got, step.want)
+		if got := s.settled(store.Key{}, now, step.mark); got.Count() != step.want {
+			t.Errorf("%s: %d blocks count as settled, want %d", step.why, got.Count(), step.want)
 		}
 	}
 }
