@@ -12,7 +12,7 @@ import (
 
 var (
 	seedFlag     = flag.Uint64("seed", 1, "the seed of the first schedule; 0 picks one")
-	durationFlag = flag.Duration("duration", 18*time.Second, "how long faults go on")
+	durationFlag = flag.Duration("duration", 15*time.Second, "how long faults go on, at least")
 )
 
 // longestSchedule splits a long run over many clusters. That bounds its logs, and
@@ -32,7 +32,7 @@ func TestRandomFaultsLoseNothing(t *testing.T) {
 			w := newWorld(t, seed, c)
 			stopWatching := w.watch()
 			w.awaitGuests()
-			for end := time.Now().Add(min(left, longestSchedule)); time.Now().Before(end); {
+			for end := time.Now().Add(min(left, longestSchedule)); time.Now().Before(end) || w.dealt < len(faults); {
 				w.round(left >= longestSchedule)
 			}
 			stopWatching()
@@ -43,18 +43,28 @@ func TestRandomFaultsLoseNothing(t *testing.T) {
 	t.Log(c)
 }
 
-// faults are what a round picks from. Each gets the nodes in a random order.
-var faults = []func(w *world, nodes []*rig.Node){
-	(*world).kill, (*world).kill, (*world).freeze, (*world).freeze, (*world).terminate, (*world).killAll,
+// fault picks its victims from the front of nodes.
+type fault func(w *world, nodes []*rig.Node)
+
+var faults = []fault{
+	(*world).kill, (*world).freeze, (*world).terminate, (*world).killAll,
 	(*world).isolate, (*world).split, (*world).cutLink, (*world).cutOneWay,
 	(*world).crashGuest, (*world).migrateGuest,
+}
+
+// deal returns every fault once, so that a short run has them all, and then any.
+func (w *world) deal() fault {
+	if w.dealt++; w.dealt <= len(w.deck) {
+		return faults[w.deck[w.dealt-1]]
+	}
+	return faults[w.random.IntN(len(faults))]
 }
 
 // round piles up a few faults and then ends them. It does not wait for the cluster
 // to heal, so the next round strikes while copies are catching up.
 func (w *world) round(long bool) {
 	for range 1 + w.random.IntN(3) {
-		faults[w.random.IntN(len(faults))](w, w.shuffled())
+		w.deal()(w, w.shuffled())
 		w.hold(1500 * time.Millisecond)
 	}
 	if w.random.IntN(10) == 0 && long {
@@ -62,7 +72,7 @@ func (w *world) round(long bool) {
 	}
 	w.mend()
 	w.awaitGuests()
-	w.hold(time.Second)
+	w.hold(500 * time.Millisecond)
 }
 
 // mend brings the nodes back in any order, and the network at any point.

@@ -31,6 +31,8 @@ type world struct {
 	ctx              context.Context // Ends with the first client that fails.
 	fail             context.CancelCauseFunc
 
+	deck         []int // The order of the first faults.
+	dealt        int
 	down, frozen map[*rig.Node]bool
 }
 
@@ -39,6 +41,7 @@ func newWorld(t *testing.T, seed uint64, c *counts) *world {
 		t: t, network: rig.NewNetwork(t), random: rand.New(rand.NewPCG(seed, 0)), counts: c,
 		down: map[*rig.Node]bool{}, frozen: map[*rig.Node]bool{},
 	}
+	w.deck = w.random.Perm(len(faults))
 	w.ctx, w.fail = context.WithCancelCause(t.Context())
 	t.Cleanup(func() { // This runs last, when no client can be waiting for a node.
 		w.writers.Wait()
