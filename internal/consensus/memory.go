@@ -2,6 +2,7 @@ package consensus
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"io"
 	"sync"
@@ -12,11 +13,70 @@ import (
 // MemoryStorage returns storage for the simulator. It outlives a Member, and
 // closing it changes nothing.
 func MemoryStorage() *Storage {
-	store := raft.NewInmemStore()
+	store := &memoryStore{InmemStore: raft.NewInmemStore(), votes: map[string]func(raft.StableStore) error{}}
 	return &Storage{
 		log: &logStore{LogStore: store}, stable: store, snapshots: &memorySnapshots{},
 		close: func() error { return nil },
 	}
+}
+
+// AfterCrash returns what a crash at this instant would leave of a MemoryStorage.
+// It is a copy, which the Member that is using s cannot change.
+func (s *Storage) AfterCrash() (*Storage, error) {
+	store, snapshots, left := s.stable.(*memoryStore), s.snapshots.(*memorySnapshots), MemoryStorage()
+	store.mu.Lock()
+	defer store.mu.Unlock()
+	snapshots.mu.Lock()
+	left.snapshots = &memorySnapshots{latest: snapshots.latest}
+	snapshots.mu.Unlock()
+
+	first, err := store.FirstIndex()
+	last, lastErr := store.LastIndex()
+	err = errors.Join(err, lastErr)
+	for index := max(first, 1); index <= last; index++ {
+		entry := new(raft.Log)
+		err = errors.Join(err, store.GetLog(index, entry), left.log.StoreLog(entry))
+	}
+	for _, set := range store.votes {
+		err = errors.Join(err, set(left.stable))
+	}
+	return left, err
+}
+
+// memoryStore is Raft's own, with one lock over all changes so that it can be copied.
+type memoryStore struct {
+	*raft.InmemStore
+	mu    sync.Mutex
+	votes map[string]func(raft.StableStore) error // How to set each key as it is now.
+}
+
+func (m *memoryStore) StoreLogs(entries []*raft.Log) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.InmemStore.StoreLogs(entries)
+}
+
+func (m *memoryStore) StoreLog(entry *raft.Log) error { return m.StoreLogs([]*raft.Log{entry}) }
+
+func (m *memoryStore) DeleteRange(first, last uint64) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.InmemStore.DeleteRange(first, last)
+}
+
+func (m *memoryStore) Set(key, value []byte) error {
+	return m.set(key, func(s raft.StableStore) error { return s.Set(key, value) })
+}
+
+func (m *memoryStore) SetUint64(key []byte, value uint64) error {
+	return m.set(key, func(s raft.StableStore) error { return s.SetUint64(key, value) })
+}
+
+func (m *memoryStore) set(key []byte, set func(raft.StableStore) error) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.votes[string(key)] = set
+	return set(m.InmemStore)
 }
 
 // memorySnapshots, unlike Raft's own, shows a snapshot only once it is whole.

@@ -6,9 +6,11 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/kelpie/kelpie/internal/consensus"
 	"github.com/kelpie/kelpie/internal/disk"
 	"github.com/kelpie/kelpie/internal/disk/fakedisk"
 	"github.com/kelpie/kelpie/internal/node"
+	"github.com/kelpie/kelpie/internal/simnet"
 )
 
 // ErrDown is what a client gets when its gateway is not running, or ends.
@@ -27,42 +29,50 @@ const (
 // in which they can reach neither the network nor the disks.
 type boot struct {
 	node    *Node
+	config  node.Config
+	host    *simnet.Host
 	devices []*fakedisk.Disk
 	daemon  atomic.Pointer[node.Node]
 	failure atomic.Pointer[error]
 	severed atomic.Bool
 	fuse    atomic.Int64 // Counts down the writes and syncs until the power goes.
 
-	ctx    context.Context // Ends when the daemon does.
-	cancel context.CancelFunc
-	ending sync.Once
-	cut    sync.Once
-	gone   chan struct{} // Closed once its goroutines have ended too.
+	ctx      context.Context // Ends when the daemon does.
+	cancel   context.CancelFunc
+	silenced sync.Once
+	raft     *consensus.Storage // What is left of it once silenced.
+	cut      sync.Once
+	gone     chan struct{} // Closed once its goroutines have ended too.
 }
 
 func newBoot(n *Node) *boot {
-	b := &boot{node: n, devices: append([]*fakedisk.Disk{n.System}, n.Disks...), gone: make(chan struct{})}
+	b := &boot{node: n, config: n.Config, devices: append([]*fakedisk.Disk{n.System}, n.Disks...), gone: make(chan struct{})}
 	b.ctx, b.cancel = context.WithCancel(context.Background())
+	mounts := map[string]disk.FS{}
+	for i, d := range n.Config.Disks {
+		mounts[d.Path] = b.mount(n.Disks[i])
+	}
+	b.host = n.cluster.Net.Host(n.Name)
+	b.config.FS, b.config.Network = b.mount(n.System), b.host
+	b.config.DiskFS = func(path string) disk.FS { return mounts[path] }
 	return b
 }
 
 func (b *boot) alive() bool { return b.ctx.Err() == nil && !b.severed.Load() }
 
 func (b *boot) start() (err error) {
-	config, host := b.node.Config, b.node.cluster.Net.Host(b.node.Name)
-	mounts := map[string]disk.FS{}
-	for i, d := range config.Disks {
-		mounts[d.Path] = b.mount(b.node.Disks[i])
-	}
-	config.FS, config.Network = b.mount(b.node.System), host
-	config.DiskFS = func(path string) disk.FS { return mounts[path] }
+	config := b.config
 	var daemon *node.Node
-	if config.Listener, err = host.Listen(config.Address); err == nil {
+	if config.Listener, err = b.host.Listen(config.Address); err == nil {
 		daemon, err = node.Start(config)
 	}
 	if err != nil {
+		defer close(b.gone)
+		if !b.alive() {
+			b.end(poweredOff) // Only the fuse leaves that undone.
+			return ErrDown
+		}
 		b.fail(err)
-		close(b.gone)
 		return err
 	}
 	b.daemon.Store(daemon)
@@ -90,26 +100,38 @@ func (b *boot) fail(err error) {
 }
 
 func (b *boot) end(how ending) {
-	b.ending.Do(func() {
+	if b.ctx.Err() == nil {
 		b.node.cluster.Tracef("%s %s", b.node.Name, how)
-		if how != stopped {
-			b.sever(how)
-		}
-		b.cancel()
-	})
+	}
+	if how != stopped {
+		b.sever(how)
+	}
+	b.cancel()
 }
 
 // sever cuts the network first, so that no peer hears of the errors that follow.
 func (b *boot) sever(how ending) {
+	b.silence(how)
 	b.cut.Do(func() {
-		b.severed.Store(true)
 		if how == poweredOff {
 			b.cutPower()
 			return
 		}
-		b.node.cluster.Net.Crash(b.node.Name, false)
 		for _, d := range b.devices {
 			d.Kill()
+		}
+	})
+}
+
+// silence is the instant of a crash: nothing more is sent, and nothing more that
+// Raft stores is kept.
+func (b *boot) silence(how ending) {
+	b.silenced.Do(func() {
+		b.severed.Store(true)
+		b.node.cluster.Net.Crash(b.node.Name, how == poweredOff)
+		var err error
+		if b.raft, err = b.config.Storage.AfterCrash(); err != nil {
+			b.node.cluster.Errorf("cannot keep the Raft storage of %s: %v", b.node.Name, err)
 		}
 	})
 }

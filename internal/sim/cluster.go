@@ -8,6 +8,7 @@ package sim
 import (
 	"context"
 	"fmt"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -36,9 +37,12 @@ type Cluster struct {
 	Net *simnet.Net
 
 	options options
-	nodes   []*Node
 	trace   *trace
 	clients atomic.Int64
+
+	mu     sync.Mutex
+	nodes  []*Node
+	latest *catalog.State
 }
 
 // Run starts a cluster, waits until it is healthy, and tells the story. If the
@@ -61,7 +65,7 @@ func (c *Cluster) end() {
 	if c.Failed() {
 		c.Log(c.trace)
 	}
-	for _, n := range c.nodes {
+	for _, n := range c.Nodes() {
 		n.halt(killed)
 	}
 }
@@ -69,7 +73,7 @@ func (c *Cluster) end() {
 // AddNode starts one more node, and returns when it has joined.
 func (c *Cluster) AddNode() *Node {
 	c.Helper()
-	if len(c.nodes) == 0 {
+	if len(c.Nodes()) == 0 {
 		n := c.NewNode()
 		c.OK(n.Daemon().Init(c.Patiently()))
 		return n
@@ -84,18 +88,24 @@ func (c *Cluster) AddNode() *Node {
 // NewNode starts one more node, and leaves it outside the cluster.
 func (c *Cluster) NewNode() *Node {
 	c.Helper()
-	n := newNode(c, len(c.nodes))
-	c.nodes = append(c.nodes, n)
+	n := newNode(c, len(c.Nodes()))
 	c.OK(n.Start())
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.nodes = append(c.nodes, n)
 	return n
 }
 
 // Nodes returns every node that was ever made, in order.
-func (c *Cluster) Nodes() []*Node { return c.nodes }
+func (c *Cluster) Nodes() []*Node {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.nodes
+}
 
 // Node returns the node of that name.
 func (c *Cluster) Node(name string) *Node {
-	for _, n := range c.nodes {
+	for _, n := range c.Nodes() {
 		if n.Name == name {
 			return n
 		}
@@ -110,6 +120,15 @@ func (c *Cluster) Kill(name string) { c.Node(name).halt(killed) }
 // even if the node had been killed or stopped before.
 func (c *Cluster) PowerOff(name string) { c.Node(name).halt(poweredOff) }
 
+// PowerOffAll is PowerOff for every node at one instant.
+func (c *Cluster) PowerOffAll() {
+	var all sync.WaitGroup
+	for _, n := range c.Nodes() {
+		all.Go(func() { n.halt(poweredOff) })
+	}
+	all.Wait()
+}
+
 // Stop ends a node as SIGTERM does.
 func (c *Cluster) Stop(name string) { c.Node(name).halt(stopped) }
 
@@ -122,7 +141,7 @@ func (c *Cluster) PowerOn(name string) {
 // newest returns the running member with the newest catalog.
 func (c *Cluster) newest() (newest *Node, state *catalog.State) {
 	c.Helper()
-	for _, n := range c.nodes {
+	for _, n := range c.Nodes() {
 		if p := n.Parts(); p != nil && (state == nil || p.Catalog.State().Epoch > state.Epoch) {
 			newest, state = n, p.Catalog.State()
 		}
@@ -140,6 +159,21 @@ func (c *Cluster) State() *catalog.State {
 	return state
 }
 
+// Latest returns the newest catalog that any node has had, even one that is down.
+// Any goroutine may call it.
+func (c *Cluster) Latest() *catalog.State {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, n := range c.nodes {
+		if d := n.boot.Load().daemon.Load(); d != nil && d.Parts() != nil {
+			if state := d.Parts().Catalog.State(); c.latest == nil || state.Epoch > c.latest.Epoch {
+				c.latest = state
+			}
+		}
+	}
+	return c.latest
+}
+
 // Admin returns the commands of the first node that has the newest catalog.
 func (c *Cluster) Admin() *admin.Admin {
 	c.Helper()
@@ -151,14 +185,15 @@ func (c *Cluster) Admin() *admin.Admin {
 func (c *Cluster) Leader() (leader *Node) {
 	c.Helper()
 	c.Await("a leader", func() bool {
-		leader = c.leading()
+		leader = c.Leading()
 		return leader != nil
 	})
 	return leader
 }
 
-func (c *Cluster) leading() *Node {
-	for _, n := range c.nodes {
+// Leading returns a node that takes itself for the leader now, or nil.
+func (c *Cluster) Leading() *Node {
+	for _, n := range c.Nodes() {
 		if p := n.Parts(); p != nil && p.Consensus.Leader() == p.Self {
 			return n
 		}
@@ -205,6 +240,9 @@ func (c *Cluster) OK(err error) {
 		c.Fatal(err)
 	}
 }
+
+// Began returns the time that the trace counts from.
+func (c *Cluster) Began() time.Time { return c.trace.began }
 
 // Tracef adds a line to what is printed if the test fails.
 func (c *Cluster) Tracef(format string, args ...any) { c.trace.add(fmt.Sprintf(format, args...)) }

@@ -33,8 +33,7 @@ func (fs *fusedFS) burn(call func() error) error {
 		return call()
 	}
 	// Nobody may hear of the error that the call is about to get.
-	b.severed.Store(true)
-	b.node.cluster.Net.Crash(b.node.Name, true)
+	b.silence(poweredOff)
 	fs.device.PowerOffAt(1)
 	defer b.end(poweredOff)
 	return call()

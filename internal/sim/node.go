@@ -1,7 +1,9 @@
 package sim
 
 import (
+	"context"
 	"fmt"
+	"sync"
 	"sync/atomic"
 
 	"github.com/kelpie/kelpie/internal/admin"
@@ -25,6 +27,7 @@ type Node struct {
 	cluster *Cluster
 	seed    uint64 // That of the last device made.
 	boot    atomic.Pointer[boot]
+	mu      sync.Mutex // Held while a boot is made or ended, and to add a disk.
 }
 
 func newNode(c *Cluster, number int) *Node {
@@ -52,35 +55,61 @@ func (n *Node) newDevice() *fakedisk.Disk {
 
 // AddDisk gives the node an empty disk, from its next start.
 func (n *Node) AddDisk() *fakedisk.Disk {
+	n.mu.Lock()
+	defer n.mu.Unlock()
 	device := n.newDevice()
 	n.Disks = append(n.Disks, device)
 	n.Config.Disks = append(n.Config.Disks, node.Disk{Path: fmt.Sprint("/disk", len(n.Disks)), Size: n.cluster.options.diskSize})
 	return device
 }
 
-// Start starts the daemon, unless it is running.
+// Devices returns Disks to a goroutine that may race with AddDisk.
+func (n *Node) Devices() []*fakedisk.Disk {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.Disks
+}
+
+// Start starts the daemon, unless it is running or starting. Any goroutine may call it.
 func (n *Node) Start() error {
-	if old := n.boot.Load(); old != nil {
+	old := n.boot.Load()
+	if old != nil {
 		if old.alive() {
 			return nil
 		}
-		old.end(poweredOff) // The fuse may have blown in a call that hangs.
 		<-old.gone
+		n.cluster.Latest() // The old catalog is about to be out of reach.
+	}
+	if b := n.succeed(old); b != nil {
+		return b.start()
+	}
+	return nil
+}
+
+// succeed returns the boot after old, unless another goroutine has made that.
+func (n *Node) succeed(old *boot) *boot {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.boot.Load() != old {
+		return nil
+	}
+	if old != nil && old.config.Storage == n.Config.Storage {
+		n.Config.Storage = old.raft
 	}
 	n.cluster.Tracef("%s starts", n.Name)
-	b := newBoot(n)
-	n.boot.Store(b)
-	return b.start()
+	n.boot.Store(newBoot(n))
+	return n.boot.Load()
 }
 
 // halt ends the daemon, if it is running, and waits for its goroutines.
 func (n *Node) halt(how ending) {
+	n.mu.Lock()
 	b := n.boot.Load()
-	b.end(how)
-	<-b.gone
-	if how == poweredOff {
+	if b.end(how); how == poweredOff {
 		b.cutPower() // In case the daemon had ended otherwise.
 	}
+	n.mu.Unlock()
+	<-b.gone
 }
 
 // PowerOffAt cuts the node's power in the middle of its nth write or sync from
@@ -118,11 +147,24 @@ func (n *Node) Parts() *node.Parts {
 // Admin returns the node's commands. It must be a running member.
 func (n *Node) Admin() *admin.Admin { return n.Parts().Admin }
 
+// Do runs a command on a member. It returns ErrDown if the daemon ends first.
+func (n *Node) Do(ctx context.Context, command func(context.Context, *node.Parts) error) error {
+	b := n.boot.Load()
+	return b.serve(ctx, func(ctx context.Context) error {
+		if d := b.daemon.Load(); d != nil && d.Parts() != nil {
+			return command(ctx, d.Parts())
+		}
+		return ErrDown
+	})
+}
+
 // DiskID returns the id that the catalog has for Disks[i], or 0.
 func (n *Node) DiskID(i int) ids.Disk {
-	state := n.cluster.State()
+	state := n.cluster.Latest()
+	n.mu.Lock()
+	defer n.mu.Unlock()
 	for id, d := range state.Disks {
-		if state.Nodes[d.Node].Name == n.Config.Name && d.Path == n.Config.Disks[i].Path {
+		if i < len(n.Disks) && state.Nodes[d.Node].Name == n.Config.Name && d.Path == n.Config.Disks[i].Path {
 			return id
 		}
 	}
@@ -131,7 +173,7 @@ func (n *Node) DiskID(i int) ids.Disk {
 
 // Store returns a disk's store, or nil unless a running node has it open.
 func (c *Cluster) Store(id ids.Disk) *store.Store {
-	for _, n := range c.nodes {
+	for _, n := range c.Nodes() {
 		if p := n.Parts(); p != nil {
 			for _, s := range p.Stores {
 				if s.Label().Disk == id {
