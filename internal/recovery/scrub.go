@@ -23,6 +23,9 @@ func (s *Service) Scrub(ctx context.Context) (total ScrubResult, err error) {
 		all = append(all, id)
 	}
 	for _, d := range s.node.Replicas.Disks() {
+		if _, listed := s.node.Catalog.State().Disks[d.ID()]; !listed {
+			continue // A disk that was removed stays open until the node restarts.
+		}
 		scrubs.Go(func() {
 			found, diskErr := s.scrub(ctx, d, all, func(step func() (int64, error)) (int64, error) { return step() })
 			mu.Lock()

@@ -115,7 +115,7 @@ func (s *Store) pinMap(id layerKey) (*cachedMap, error) {
 			return s.cache.add(id, &blockMap{}, true), nil
 		}
 		m, current, err := s.readMap(id, *l, buffered)
-		if !current || s.cache.entries[id] != nil {
+		if !current || s.cache.entries[id] != nil || s.err != nil {
 			continue
 		}
 		l = s.table.layer(id)
@@ -138,7 +138,10 @@ func (s *Store) pinMap(id layerKey) (*cachedMap, error) {
 func (s *Store) readMap(id layerKey, l layer, how access) (m *blockMap, current bool, err error) {
 	cuts := s.cuts
 	err = s.unlocked(func() (err error) {
-		m, err = s.maps.read(id.key, l, how)
+		if m, err = s.maps.read(id.key, l, how); err != nil {
+			s.doubtDevice()
+			m, err = s.maps.read(id.key, l, how)
+		}
 		return err
 	})
 	// Only a cut gives a layer another slot.

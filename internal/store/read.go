@@ -214,11 +214,13 @@ func (s *Store) readRun(into []byte, from source, how access) error {
 }
 
 // confirm leaves in bad only what is damaged. It rules out a change that
-// overtook the read, a stale page in the cache, and a neighbour's bad sector.
+// overtook the read, a device that is away, a stale page in the cache, and a
+// neighbour's bad sector.
 func (s *Store) confirm(r Read, p *plan, bad *Blocks) error {
 	if err := s.unchanged(r, p, bad); err != nil {
 		return err
 	}
+	s.doubtDevice()
 	for i := range p.sources {
 		one := Read{Key: r.Key, Block: r.Block + i, Into: blockOf(r.Into, i)}
 		if !bad.Has(one.Block) {
@@ -230,6 +232,10 @@ func (s *Store) confirm(r Read, p *plan, bad *Blocks) error {
 	}
 	return s.unchanged(r, p, bad)
 }
+
+// doubtDevice fails the store if the device has stopped working altogether, as when
+// its cable is loose. What it holds is then out of reach, and not lost.
+func (s *Store) doubtDevice() { _ = s.judge(s.journal.probe()) } // The caller finds s.err.
 
 // unchanged returns errOvertaken unless the bad blocks are still where the plan
 // says.
