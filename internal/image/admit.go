@@ -15,11 +15,9 @@ import (
 const onlyLeaks = 3
 
 // admit decides how QEMU may open an image, and refuses one that is not whole.
-func (r *reader) admit(ctx context.Context, f file, format Format) (opening, error) {
-	i, err := inspect(f, format)
+func (r *reader) admit(ctx context.Context, i *inspection) (opening, error) {
+	f, format := i.file, i.format
 	switch {
-	case err != nil:
-		return opening{}, err
 	case i.outside == "":
 		return f.alone(format), i.verify(ctx, f.alone(format), f)
 	case !r.Follow:
@@ -51,7 +49,7 @@ func (i *inspection) verify(ctx context.Context, o opening, holder file) error {
 	if err := holder.reaches(i.format, 0, end); err != nil || !i.checkable {
 		return err
 	}
-	err = o.tool(ctx, "qemu-img", "check", "--quiet").run()
+	err = o.tool(ctx, "qemu-img", "check", "-q").run()
 	switch c := new(complaint); {
 	case !errors.As(err, c):
 		return err

@@ -7,6 +7,8 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
+
+	"github.com/kelpie/kelpie/internal/parallel"
 )
 
 const (
@@ -41,6 +43,8 @@ type inspection struct {
 	elsewhere bool
 	// checkable is set if qemu-img check would find nothing wrong with a sound image.
 	checkable bool
+	// stored, unless nil, is all that may not be zeros.
+	stored []parallel.Range
 }
 
 func inspect(f file, format Format) (*inspection, error) {

@@ -120,7 +120,11 @@ func (r *reader) readWithQEMU(ctx context.Context, f file, format Format) (int64
 		return 0, err
 	}
 	r.Progress("checking", 0, 0)
-	o, err := r.admit(ctx, f, format)
+	i, err := inspect(f, format)
+	if err != nil {
+		return 0, err
+	}
+	o, err := r.admit(ctx, i)
 	if err != nil {
 		return 0, err
 	}
@@ -133,16 +137,21 @@ func (r *reader) readWithQEMU(ctx context.Context, f file, format Format) (int64
 	read := func(ctx context.Context, p []byte, off int64) error {
 		return unreadable(format, s.Read(ctx, p, off))
 	}
-	return size, parallel.Read(ctx, s.data(ctx, format), read, r.useOf(size))
+	return size, parallel.Read(ctx, s.data(ctx, i), read, r.useOf(size))
 }
 
 // data yields what the image does not know to be zeros.
-func (s *served) data(ctx context.Context, format Format) iter.Seq2[parallel.Range, error] {
+func (s *served) data(ctx context.Context, i *inspection) iter.Seq2[parallel.Range, error] {
 	return func(yield func(parallel.Range, error) bool) {
-		for off, size := int64(0), s.Export().Size; off < size; {
+		for _, r := range i.stored {
+			if !yield(r, nil) {
+				return
+			}
+		}
+		for off, size := int64(0), s.Export().Size; off < size && i.stored == nil; {
 			extents, err := s.Extents(ctx, nbd.BaseAllocation, off, min(size-off, statusSpan))
 			if err != nil {
-				yield(parallel.Range{}, unreadable(format, err))
+				yield(parallel.Range{}, unreadable(i.format, err))
 				return
 			}
 			for _, e := range extents {
@@ -160,8 +169,8 @@ func unreadable(format Format, err error) error {
 	switch {
 	case errors.As(err, new(complaint)):
 		return fmt.Errorf("it cannot be read as %s: %w\nIf it is damaged or cut short, fetch or copy it again.", format, err)
-	case errors.As(err, new(nbd.Errno)):
-		return damaged(format, fmt.Errorf("QEMU cannot read all of it: %w", err))
+	case errors.As(err, new(nbd.Errno)), errors.Is(err, nbd.ErrDisconnect): // qemu-nbd hangs up on some bad reads.
+		return damaged(format, "qemu-nbd could not read all of it")
 	}
 	return err
 }

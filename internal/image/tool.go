@@ -21,7 +21,8 @@ var packages = map[string]string{
 	"xz":       "xz-utils (Debian, Ubuntu) or xz (Fedora, RHEL)",
 }
 
-// tool is another program, which ends with its context or with this process.
+// tool is another program, which ends with its context. If this process is killed,
+// it ends on finding its pipe or its socket closed.
 type tool struct {
 	*exec.Cmd
 	ctx  context.Context
@@ -40,7 +41,7 @@ func newTool(ctx context.Context, name string, args ...string) *tool {
 	t := &tool{Cmd: exec.CommandContext(ctx, name, args...), ctx: ctx}
 	t.Stderr = &t.said
 	// In a group of its own it misses a Ctrl-C, which would look like its failure.
-	t.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
+	t.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	return t
 }
 

@@ -50,13 +50,3 @@ func (i *inspection) vhd() {
 		i.fail(cutShort(vhd, "its footer is missing"))
 	}
 }
-
-// vhdx requires the regions that hold the image's tables. QEMU checks the rest.
-func (i *inspection) vhdx() {
-	const tableAt, tableSize, headerSize, entrySize = 192 << 10, 64 << 10, 16, 32
-	table := i.read(tableAt, tableSize)
-	for n := range min(le.Uint32(table[8:]), (tableSize-headerSize)/entrySize) {
-		entry := table[headerSize+n*entrySize:]
-		i.need(le.Uint64(entry[16:]), uint64(le.Uint32(entry[24:])))
-	}
-}
