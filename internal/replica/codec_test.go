@@ -36,8 +36,12 @@ func randomize(r *rand.Rand, v reflect.Value) {
 	switch v.Kind() { //nolint:exhaustive // SetUint panics on any other that is not a number.
 	case reflect.Bool:
 		v.SetBool(r.IntN(2) == 1)
-	case reflect.Int: // A block, or a count of them.
-		v.SetInt(r.Int64N(ids.BlocksPerObject/2 + 1))
+	case reflect.Int:
+		if v.Type() == reflect.TypeFor[int]() {
+			v.SetInt(r.Int64N(ids.BlocksPerObject/2 + 1)) // A block, or a count of them.
+		} else {
+			v.SetInt(r.Int64N(2)) // One of a few named values.
+		}
 	case reflect.Pointer:
 		v.Set(reflect.New(v.Type().Elem()))
 		randomize(r, v.Elem())
