@@ -19,34 +19,79 @@ const (
 	// handOverGap is the least time between two handovers by one node, in case
 	// the broken link keeps moving.
 	handOverGap = 30 * time.Second
+	// maxAlarms is how many may wait while the leader looks into earlier ones.
+	maxAlarms = 256
 )
 
 // mediator passes the lead to a voter that reaches more nodes. The catalog comes
 // only from the leader, so the guests of a node that has lost that one link would
 // wait for as long as it is broken.
 type mediator struct {
+	alarms     chan ids.Node // Nodes whose appeals may not be getting through.
 	handedOver time.Time
 }
 
 func (m *mediator) keep(ctx context.Context, l leader) {
-	for sleep(ctx, time.Until(m.handedOver.Add(handOverGap))) {
-		state := l.Catalog.State()
-		if len(downNodes(state)) == 0 {
-			awaitChange(ctx, l.Catalog, state, sameNodes)
+	for seen := l.Catalog.State(); sleep(ctx, time.Until(m.handedOver.Add(handOverGap))); {
+		alarmed := m.awaitDoubt(ctx, l.Catalog, seen)
+		seen = l.Catalog.State()
+		heirs := l.betterConnected(ctx, seen, append(alarmed, downNodes(seen)...))
+		if len(heirs) == 0 {
 			continue
 		}
-		if heirs := l.betterConnected(ctx, state); len(heirs) > 0 {
-			l.Log.Warn("other voters reach a node that this one cannot: one of them is to lead",
-				"voters", consensus.NameNodes(state, heirs...))
-			// The term ends before the call does.
-			if err := l.Consensus.HandOver(ctx, heirs); err == nil || ctx.Err() != nil {
-				m.handedOver = time.Now()
-			}
+		l.Log.Warn("other voters reach a node that this one cannot: one of them is to lead",
+			"voters", consensus.NameNodes(l.Catalog.State(), heirs...))
+		// The term may end before the call does.
+		if err := l.Consensus.HandOver(ctx, heirs); err == nil || ctx.Err() != nil {
+			m.handedOver = time.Now()
 		}
-		waiting, cancel := context.WithTimeout(ctx, round)
-		awaitChange(waiting, l.Catalog, state, sameNodes)
-		cancel()
 	}
+}
+
+// awaitDoubt returns when nodes raise the alarm or change, or after a round in
+// which some stayed down.
+func (m *mediator) awaitDoubt(ctx context.Context, c *catalog.Catalog, old *catalog.State) (alarmed []ids.Node) {
+	var again <-chan time.Time
+	if len(downNodes(old)) > 0 {
+		again = time.After(round)
+	}
+	for s := c.State(); sameNodes(old, s); s = c.State() {
+		select {
+		case node := <-m.alarms:
+			for alarmed = append(alarmed, node); len(m.alarms) > 0; {
+				alarmed = append(alarmed, <-m.alarms)
+			}
+			return alarmed
+		case <-again:
+			return nil
+		case <-ctx.Done():
+			return nil
+		case <-s.Superseded():
+		}
+	}
+	return nil
+}
+
+// raiseAlarm has the voters tell the leader that this node is waiting for it.
+func raiseAlarm(ctx context.Context, c Config) {
+	gather(c.Consensus.Voters(), func(voter ids.Node) (struct{}, bool) {
+		_, err := wire.CallJSON[struct{}, struct{}](ctx, c.Endpoint, voter, opRelayAlarm, struct{}{})
+		return struct{}{}, err == nil
+	})
+}
+
+func (s *Steward) relayAlarm(ctx context.Context, from ids.Node, _ struct{}) (struct{}, error) {
+	ctx, cancel := context.WithTimeout(ctx, round)
+	defer cancel()
+	return consensus.Ask[ids.Node, struct{}](ctx, s.config.Consensus, opAlarm, from)
+}
+
+func (m *mediator) serveAlarm(_ context.Context, _ *consensus.Office, _, node ids.Node) (struct{}, error) {
+	select {
+	case m.alarms <- node:
+	default: // The node is looked at anyway once it is down.
+	}
+	return struct{}{}, nil
 }
 
 func downNodes(s *catalog.State) []ids.Node {
@@ -56,24 +101,27 @@ func downNodes(s *catalog.State) []ids.Node {
 // betterConnected returns the voters that reach every node that the leader does,
 // and more. So while the links stay as they are, the lead never comes back.
 //
-// It looks three times, as a node that is just returning answers some voters
-// before others. Only the last look is at all nodes.
-func (l leader) betterConnected(ctx context.Context, s *catalog.State) []ids.Node {
-	down := downNodes(s)
-	heirs := except(l.Consensus.Voters(), append(downNodes(s), l.Self))
-	for _, nodes := range [][]ids.Node{down, down, slices.Collect(maps.Keys(s.Nodes))} {
-		if len(heirs) == 0 {
-			break
-		}
-		next := time.Now().Add(reachLimit)
-		missed := l.missedBy(ctx, append(slices.Clone(heirs), l.Self), nodes)
-		heirs = slices.DeleteFunc(heirs, func(voter ids.Node) bool {
-			theirs, answered := missed[voter]
-			return !answered || len(theirs) >= len(missed[l.Self]) || len(except(theirs, missed[l.Self])) > 0
-		})
-		sleep(ctx, time.Until(next))
+// It looks first at the nodes in doubt, which is cheap, and then at all. A node
+// that is just returning answers some voters before others, and seldom twice.
+func (l leader) betterConnected(ctx context.Context, s *catalog.State, doubts []ids.Node) []ids.Node {
+	second := time.Now().Add(reachLimit)
+	heirs := l.reachMore(ctx, except(l.Consensus.Voters(), append(slices.Clip(doubts), l.Self)), doubts)
+	if len(heirs) == 0 || !sleep(ctx, time.Until(second)) {
+		return nil
 	}
-	return heirs
+	return l.reachMore(ctx, heirs, slices.Collect(maps.Keys(s.Nodes)))
+}
+
+// reachMore returns those voters that do better than the leader with these nodes.
+func (l leader) reachMore(ctx context.Context, voters, nodes []ids.Node) []ids.Node {
+	if len(voters) == 0 || len(nodes) == 0 {
+		return nil
+	}
+	missed := l.missedBy(ctx, append(slices.Clone(voters), l.Self), nodes)
+	return slices.DeleteFunc(voters, func(voter ids.Node) bool {
+		theirs, answered := missed[voter]
+		return !answered || len(theirs) >= len(missed[l.Self]) || len(except(theirs, missed[l.Self])) > 0
+	})
 }
 
 // missedBy returns, for each voter that answers, which of nodes it cannot reach.

@@ -48,6 +48,19 @@ func TestLeaderThatAloneHasLostANodeMakesWay(t *testing.T) {
 	}
 }
 
+func TestGatewayThatWaitsOnTheLeadersOwnDiskGetsAWitness(t *testing.T) {
+	for _, gateway := range []ids.Node{3, 4} {
+		run(t, 4, func(r *rig) {
+			r.Net.Cut(host(gateway), host(1))
+			began := time.Now()
+			witness, err := r.stewards[gateway].Suspect(r.Soon(), 1)
+			if took := time.Since(began); err != nil || witness == 0 || witness == 1 || took > time.Second || len(downNodes(r.state())) > 0 {
+				r.Errorf("after %v n%d got witness %d and %v; down: %v", took, gateway, witness, err, downNodes(r.state()))
+			}
+		})
+	}
+}
+
 func TestLeaderStaysIfNoVoterWouldDoBetter(t *testing.T) {
 	for name, lose := range map[string]func(*rig){
 		"the node is dead": func(r *rig) { r.PowerOff(4) },

@@ -104,6 +104,7 @@ func TestMajorityThatWasGivenUpStopsWhenItIsHeardAgain(t *testing.T) {
 func TestRecoverRefusesWhileOthersHaveAQuorum(t *testing.T) {
 	run(t, 4, func(r *rig) {
 		r.Net.Cut(host(1), host(4))
+		r.Net.Cut(host(2), host(3)) // So that no other voter would lead better.
 		_, err := r.recoverOn(4)
 		r.expectRefusal(err, "has a leader, n1")
 	})

@@ -22,6 +22,8 @@ const (
 	opRemove
 	opRecover
 	opReach
+	opRelayAlarm
+	opAlarm
 )
 
 // Prober is an open disk.
@@ -52,7 +54,7 @@ type Steward struct {
 	judge     *judge
 	placer    *placer
 	electoral *electoral
-	mediator  mediator
+	mediator  *mediator
 
 	cancel context.CancelFunc
 	tasks  sync.WaitGroup
@@ -63,10 +65,13 @@ func Start(c Config) *Steward {
 	ctx, cancel := context.WithCancel(context.Background())
 	s := &Steward{
 		config: c, examiner: newExaminer(ctx, c), judge: newJudge(ctx, c),
-		placer: &placer{plans: map[ids.Policy]plan{}}, electoral: &electoral{turn: make(chan struct{}, 1)}, cancel: cancel,
+		placer: &placer{plans: map[ids.Policy]plan{}}, electoral: &electoral{turn: make(chan struct{}, 1)},
+		mediator: &mediator{alarms: make(chan ids.Node, maxAlarms)}, cancel: cancel,
 	}
 	wire.HandleJSON(c.Endpoint, opCheck, s.examiner.examine)
 	wire.HandleJSON(c.Endpoint, opReach, s.serveReach)
+	wire.HandleJSON(c.Endpoint, opRelayAlarm, s.relayAlarm)
+	consensus.Serve(c.Consensus, opAlarm, s.mediator.serveAlarm)
 	consensus.Serve(c.Consensus, opSuspect, s.judge.serve)
 	consensus.Serve(c.Consensus, opRemove, s.serveRemove)
 	consensus.Serve(c.Consensus, opRecover, s.serveRecover)

@@ -2,6 +2,7 @@ package steward
 
 import (
 	"context"
+	"sync"
 	"time"
 
 	"github.com/kelpie/kelpie/internal/catalog"
@@ -26,8 +27,16 @@ func (s *Steward) Suspect(ctx context.Context, disk ids.Disk) (witness ids.Node,
 		return 0, nil
 	}
 	return s.judge.appeals.do(ctx, disk, func(ctx context.Context) (ids.Node, error) {
+		var alarm sync.WaitGroup
+		defer alarm.Wait()
 		ctx, cancel := context.WithTimeout(ctx, suspectLimit)
 		defer cancel()
+		alarm.Go(func() {
+			// What is broken may be this node's link to the leader.
+			if sleep(ctx, probeLimit) {
+				raiseAlarm(ctx, s.config)
+			}
+		})
 		return consensus.Ask[ids.Disk, ids.Node](ctx, s.config.Consensus, opSuspect, disk)
 	})
 }
