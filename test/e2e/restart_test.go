@@ -76,8 +76,8 @@ func TestSIGTERMUnderWritesLosesNothing(t *testing.T) {
 
 func TestSIGTERMFinishesARequestInFlight(t *testing.T) {
 	t.Parallel()
-	n, data := rig.NewCluster(t, 1).Nodes[0], rig.Pattern(1, 2*mib)
-	n.Run("volume", "create", "a", "2M", "--copies", "1")
+	n, data := rig.NewCluster(t, 1).Nodes[0], rig.Pattern(1, 16*mib)
+	n.Run("volume", "create", "a", "16M", "--copies", "1")
 	n.Write("a", 0, data)
 	conn, err := net.Dial("unix", n.Socket())
 	rig.Check(t, err)
@@ -86,7 +86,7 @@ func TestSIGTERMFinishesARequestInFlight(t *testing.T) {
 
 	// The reply does not fit in the socket, so it is in flight until it is read.
 	const greeting, export, replyHeader = 18, 10, 16
-	_, err = conn.Write(nbdRequest(nbdRead, 2*mib))
+	_, err = conn.Write(nbdRequest(nbdRead, 16*mib))
 	rig.Check(t, err)
 	_, err = io.CopyN(io.Discard, conn, greeting+export+replyHeader)
 	rig.Check(t, err)
