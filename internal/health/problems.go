@@ -109,7 +109,8 @@ func (s Survey) badDisks() (problems []string) {
 		case down[d.Node]:
 		case d.State == api.Down:
 			problems = append(problems, fmt.Sprintf("disk %s:%s is down: %s\n"+
-				"Mend or mount it and restart its node, or if it is gone for good: kelpie disk remove %s --yes",
+				"If it is only slow or full, it returns by itself once that ends. Otherwise mend or mount it and restart its node, "+
+				"or if it is gone for good: kelpie disk remove %s --yes",
 				d.Node, d.Path, d.Fault, d.ID))
 		case d.Full:
 			problems = append(problems, fmt.Sprintf("disk %s:%s is full, so writes that need space on it fail\n"+

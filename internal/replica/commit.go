@@ -111,8 +111,10 @@ func (s *Service) writeAll(ctx context.Context, v view, q writeRequest) ([]write
 		} else {
 			r, _, err = opWrite.call(ctx, s.peers, disk, q, body...)
 		}
-		if err == nil || errors.Is(err, store.ErrNoSpace) {
-			s.noteFull(disk, r.Full || err != nil)
+		if err == nil {
+			s.noteFull(disk, r.Fullness)
+		} else if errors.Is(err, store.ErrNoSpace) {
+			s.noteFull(disk, jammed)
 		}
 		return r, err
 	})

@@ -2,6 +2,7 @@ package replica
 
 import (
 	"context"
+	"fmt"
 	"maps"
 	"slices"
 
@@ -157,9 +158,11 @@ func (d *Disk) Fetch(ctx context.Context, state *catalog.State, source ids.Disk,
 			return 0, nil
 		case !d.joining(v.group) && d.store.Usage().Full && empty(d.store.Stat(key)):
 			return 0, ErrNoSpace
+		case !now.Up(source):
+			return 0, fmt.Errorf("%s is down", now.DescribeDisk(source))
 		}
 		moved, err := d.pull(ctx, v, source, nil)
-		if err == nil || v.holdsIn(d.state()) {
+		if err == nil || (sourced{v, source}).holdsIn(d.state()) {
 			return moved, err
 		}
 	}

@@ -148,7 +148,7 @@ func (d *Disk) stat(ctx context.Context, q statRequest) (objectState, error) {
 			return objectState{}, errChanged
 		}
 	}
-	state := objectState{Mark: d.markOf(v.volume), Full: d.store.Usage().Full}
+	state := objectState{Mark: d.markOf(v.volume), Fullness: d.fullness()}
 	state.Info = d.store.Stat(v.key)
 	return state, d.stillCurrent(q.address)
 }

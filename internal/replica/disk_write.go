@@ -29,14 +29,15 @@ func (d *Disk) write(ctx context.Context, q writeRequest) (writeReply, error) {
 		if !q.landsOn(have) {
 			return writeReply{}, errGap
 		}
-		if have, err = d.apply(store.Change{Key: v.key, Version: q.Version, Layer: q.Layer, Extents: q.Extents}); err != nil {
+		change := store.Change{Key: v.key, Version: q.Version, Layer: q.Layer, Extents: q.Extents, Binding: true}
+		if have, err = d.apply(change); err != nil {
 			return writeReply{}, err
 		}
 	}
 	if joining && have.Version == q.Version {
 		d.joined.note(v)
 	}
-	return writeReply{Empty: empty(have), Full: d.store.Usage().Full}, nil
+	return writeReply{Empty: empty(have), Fullness: d.fullness()}, nil
 }
 
 // applied reports whether a write is a repeat. A generation's writes to an object

@@ -5,6 +5,7 @@ import (
 	"errors"
 
 	"github.com/kelpie/kelpie/internal/buffer"
+	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/store"
 )
@@ -108,10 +109,21 @@ type fetched struct {
 	body *buffer.Buffer
 }
 
+// sourced is a premise that a view holds, and that its source has not gone down
+// since. A group that cannot spare the source does not change when it does.
+type sourced struct {
+	view
+	source ids.Disk
+}
+
+func (p sourced) holdsIn(state *catalog.State) bool {
+	return p.view.holdsIn(state) && (state.Up(p.source) || !p.state.Up(p.source))
+}
+
 // fetchFrom asks source for what differs from have.
 func (d *Disk) fetchFrom(ctx context.Context, v view, source ids.Disk, layer ids.Layer, have *store.Sums) (fetched, error) {
 	s := d.service
-	f, err := gatherOne(ctx, s.peers, v, source, func(ctx context.Context, disk ids.Disk) (fetched, error) {
+	f, err := gatherOne(ctx, s.peers, sourced{v, source}, source, func(ctx context.Context, disk ids.Disk) (fetched, error) {
 		r, body, err := opFetch.call(ctx, s.peers, disk, fetchRequest{v.address(), layer, have})
 		return fetched{r, body}, err
 	})

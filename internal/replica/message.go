@@ -73,13 +73,13 @@ func (m *writeRequest) fields(c *codec) {
 }
 
 type writeReply struct {
-	Empty bool // The write left a tombstone.
-	Full  bool
+	Empty    bool // The write left a tombstone.
+	Fullness fullness
 }
 
 func (m *writeReply) fields(c *codec) {
 	flag(c, &m.Empty)
-	flag(c, &m.Full)
+	upTo(c, (*int)(&m.Fullness), int(jammed))
 }
 
 type readRequest struct {
@@ -146,14 +146,14 @@ func (m *statRequest) fields(c *codec) {
 
 type objectState struct {
 	store.Info
-	Mark ids.Version
-	Full bool
+	Mark     ids.Version
+	Fullness fullness
 }
 
 func (m *objectState) fields(c *codec) {
 	info(c, &m.Info)
 	version(c, &m.Mark)
-	flag(c, &m.Full)
+	upTo(c, (*int)(&m.Fullness), int(jammed))
 }
 
 func (m *objectState) progress() progress { return progress{m.Version, m.Mark} }

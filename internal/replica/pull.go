@@ -88,7 +88,7 @@ func (p *puller) top(ctx context.Context, want *ids.Version) error {
 // frozen fetches the other layers that differ.
 func (p *puller) frozen(ctx context.Context) error {
 	d, s := p.disk, p.disk.service
-	theirs, err := gatherOne(ctx, s.peers, p.view, p.source, func(ctx context.Context, disk ids.Disk) (objectState, error) {
+	theirs, err := gatherOne(ctx, s.peers, sourced{p.view, p.source}, p.source, func(ctx context.Context, disk ids.Disk) (objectState, error) {
 		return opStat.ask(ctx, s.peers, disk, statRequest{address: p.view.address()})
 	})
 	if err != nil {
@@ -136,7 +136,8 @@ func (p *puller) apply(layer ids.Layer, f fetched, version ids.Version, same boo
 	}
 	p.lost = p.lost || slices.ContainsFunc(f.Extents, isLost)
 	p.moved += int64(len(f.bytes()))
-	_, err := p.disk.apply(store.Change{Key: p.view.key, Version: version, Layer: layer, Extents: f.Extents})
+	binding := p.disk.member(p.view.group) // Writes may be waiting for this one.
+	_, err := p.disk.apply(store.Change{Key: p.view.key, Version: version, Layer: layer, Extents: f.Extents, Binding: binding})
 	return err
 }
 

@@ -65,7 +65,7 @@ type Service struct {
 	origins *cache.Cache
 	known   *lru.Cache[knownKey, ids.Version]
 	writers sync.Map // ids.Volume to *Writer
-	full    sync.Map // The ids.Disk of those that last said they were full.
+	full    sync.Map // From an ids.Disk to the fullness that it last gave, unless that was roomy.
 }
 
 // Start registers the service with the endpoint, which must not have started.

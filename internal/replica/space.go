@@ -11,30 +11,59 @@ import (
 // taken it. It says so in its replies, early enough that the writes in flight
 // fit in its reserve, and gateways then refuse what needs space.
 
-func (s *Service) noteFull(disk ids.Disk, full bool) {
-	if full {
-		s.full.Store(disk, nil)
-	} else if s.isFull(disk) {
+// fullness says what a disk can still take. It always takes trims.
+type fullness int
+
+const (
+	roomy  fullness = iota
+	full            // Only overwrites.
+	jammed          // No data.
+)
+
+func (d *Disk) fullness() fullness {
+	switch usage := d.store.Usage(); {
+	case usage.Jammed:
+		return jammed
+	case usage.Full:
+		return full
+	}
+	return roomy
+}
+
+func (s *Service) noteFull(disk ids.Disk, f fullness) {
+	if f != roomy {
+		s.full.Store(disk, f)
+	} else if _, was := s.full.Load(disk); was {
 		s.full.Delete(disk)
 	}
 }
 
-func (s *Service) isFull(disk ids.Disk) bool {
-	_, full := s.full.Load(disk)
-	return full
+func (s *Service) fullest(disks []ids.Disk) (worst fullness) {
+	for _, disk := range disks {
+		if f, ok := s.full.Load(disk); ok {
+			worst = max(worst, f.(fullness))
+		}
+	}
+	return worst
 }
 
 // room returns the blocks that can be written without more space, or nil if
 // there is space.
 func (w *Writer) room(v view, base ids.Version, batch []*request) (*store.Blocks, error) {
 	s := w.service
-	anyFull := func() bool { return slices.ContainsFunc(v.group.InSync, s.isFull) }
-	if !anyFull() || !slices.ContainsFunc(batch, func(r *request) bool { return r.data != nil }) {
+	if s.fullest(v.group.InSync) == roomy || !slices.ContainsFunc(batch, func(r *request) bool { return r.data != nil }) {
 		return nil, nil
 	}
 	// Space may have been freed since the disks last answered.
-	if _, err := s.statAll(w.ctx, v, v.group.InSync, statRequest{}); err != nil || !anyFull() {
+	if _, err := s.statAll(w.ctx, v, v.group.InSync, statRequest{}); err != nil {
 		return nil, err
+	}
+	switch s.fullest(v.group.InSync) {
+	case roomy:
+		return nil, nil
+	case jammed:
+		return &store.Blocks{}, nil
+	case full:
 	}
 	r, err := w.readAt(v, base, mapRequest(0), nil)
 	return &r.Own, err

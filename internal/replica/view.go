@@ -196,7 +196,7 @@ func (s *Service) statAll(ctx context.Context, v view, disks []ids.Disk, q statR
 	return gather(ctx, s.peers, v, disks, func(ctx context.Context, disk ids.Disk) (objectState, error) {
 		state, err := opStat.ask(ctx, s.peers, disk, q)
 		if err == nil {
-			s.noteFull(disk, state.Full)
+			s.noteFull(disk, state.Fullness)
 		}
 		return state, err
 	})

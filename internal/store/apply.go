@@ -106,15 +106,17 @@ func (s *Store) prepare(r *record) (err error) {
 
 // place gives each piece of data its cell, and reports whether any is to be
 // written straight there. A whole span goes to an unused cell, unless the disk
-// is full and the span has one: by way of the journal it needs no space.
+// is full and the span has one: by way of the journal it needs no space. That
+// is also the way of a binding change once the file system is full.
 func (s *Store) place(r *record) (anyPlaced bool) {
 	if r.target == nil {
 		return false
 	}
 	cells, full, whole := r.target.cells, s.full(), uint32(0)
+	mustFit := r.binding && s.space.tight
 	for i := range r.pieces {
 		p := &r.pieces[i]
-		p.placed = p.kind == Data && p.count == blocksPerCell && (!full || cells[p.span()] == 0)
+		p.placed = p.kind == Data && p.count == blocksPerCell && (!full || cells[p.span()] == 0 && !mustFit)
 		if p.placed {
 			whole++
 		} else if p.kind == Data {

@@ -120,7 +120,7 @@ func (s *Store) saveMaps(maps []savedMap) error {
 func (s *Store) release(c *cut) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.ring.tail = c.position
+	s.ring.tail, s.stalled, s.refusal = c.position, false, nil
 	for _, slot := range c.retired {
 		s.slots.stale.set(slot)
 	}

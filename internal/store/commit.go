@@ -66,7 +66,11 @@ func (s *Store) awaitRoom(r *record) error {
 	setbacks := s.setbacks
 	for s.err == nil && (!s.ring.hasRoomFor(r) || !s.cache.hasRoomFor(r.target)) {
 		if s.setbacks != setbacks {
-			return fmt.Errorf("%w: the file system of %s has no room for what the journal holds", ErrNoSpace, s.config.Dir)
+			err := fmt.Errorf("%w: the file system of %s has no room for what the journal holds", ErrNoSpace, s.config.Dir)
+			if r.binding && s.stalled {
+				s.refusal = err
+			}
+			return err
 		}
 		s.ring.waiting++
 		s.wakeKeeper()

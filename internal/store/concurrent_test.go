@@ -27,7 +27,7 @@ type crowd struct {
 func (c *crowd) write(object int) error {
 	seq := c.acked[object].Load() + 1
 	extents := []Extent{{crowdBlock, crowdCount, Data, pattern(seq, crowdCount)}}
-	_, err := c.Apply(Change{keyOf(object), ids.Version{Seq: seq}, 1, extents})
+	_, err := c.Apply(Change{Key: keyOf(object), Version: ids.Version{Seq: seq}, Layer: 1, Extents: extents})
 	if err == nil {
 		c.acked[object].Store(seq)
 	}

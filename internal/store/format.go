@@ -42,7 +42,7 @@ func createFiles(c Config, h header) error {
 	if err := createJournal(c, h); err != nil {
 		return err
 	}
-	for _, name := range []string{segmentName(0), mapsName, ballastName} {
+	for _, name := range []string{segmentName(0), mapsName, ballastName, probeName} {
 		f, err := c.FS.Open(c.path(name), disk.Create)
 		if err != nil {
 			return err

@@ -78,7 +78,7 @@ func (j *journal) fill(h header) error {
 			return err
 		}
 	}
-	if err := errors.Join(j.writeBlock(h.encode(), 0), j.seal(1)); err != nil {
+	if err := errors.Join(writeBlock(j.file, h.encode(), 0), j.seal(1)); err != nil {
 		return err
 	}
 	return j.file.Sync()
@@ -108,22 +108,22 @@ func (j *journal) readHeader() (header, error) {
 	return decodeHeader(j.path, buf.Bytes)
 }
 
-// writeBlock writes p and zeros to the block at an offset of the file.
-func (j *journal) writeBlock(p []byte, off int64) error {
+// writeBlock writes p and zeros to the block at an offset of a file.
+func writeBlock(f disk.File, p []byte, off int64) error {
 	buf := buffer.Get(ids.BlockSize)
 	defer buf.Release()
 	clear(buf.Bytes[copy(buf.Bytes, p):])
-	_, err := j.file.WriteAt(buf.Bytes, off)
+	_, err := f.WriteAt(buf.Bytes, off)
 	return err
 }
 
-func (j *journal) probe() error { return j.writeBlock(nil, probeAt) }
+func (j *journal) probe() error { return writeBlock(j.file, nil, probeAt) }
 
 // seal records that a checkpoint is durable. From then on, an index that lacks
 // it has rotted, and was not merely torn.
 func (j *journal) seal(checkpoint uint64) error {
 	frame := finishFrame(le.AppendUint64(newFrame(nil), checkpoint), j.salt)
-	return j.writeBlock(frame, sealsAt+int64(checkpoint%2)*ids.BlockSize)
+	return writeBlock(j.file, frame, sealsAt+int64(checkpoint%2)*ids.BlockSize)
 }
 
 // around does I/O on the ring, in two parts if it wraps.

@@ -110,6 +110,7 @@ func (s *Store) checkpointSomehow() error {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		s.setbacks++
+		s.stalled = true
 		s.changed.Broadcast()
 		return err
 	}

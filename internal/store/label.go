@@ -21,6 +21,7 @@ const (
 	indexName   = "index"
 	mapsName    = "maps"
 	ballastName = "ballast"
+	probeName   = "probe"
 )
 
 // Label says whose disk a directory is.

@@ -68,6 +68,11 @@ func (s *Store) openFiles(h header) error {
 	if s.ballast, err = openBallast(s.openFile, c.path(ballastName), h.journalSize); err != nil {
 		return err
 	}
+	if c.journalDir() != c.Dir {
+		if s.probe, err = s.openFile(c.path(probeName), disk.Create|disk.Direct|disk.Synced); err != nil {
+			return err
+		}
+	}
 	if s.data, err = openDataFiles(c.FS, c.Dir); err != nil {
 		return err
 	}

@@ -21,6 +21,9 @@ type Change struct {
 	Version ids.Version
 	Layer   ids.Layer
 	Extents []Extent // In any order, and not overlapping. There may be none.
+	// Binding says that other copies may have taken the change. On a full file
+	// system it is then kept in the journal, for as long as that has room.
+	Binding bool
 }
 
 // The first byte of a record.
@@ -41,6 +44,7 @@ type record struct {
 	id      layerKey
 	version ids.Version
 	pieces  []piece
+	binding bool
 	removed []Key // If there are any, the fields above are unused.
 
 	// What prepare finds, so that the record can take effect without I/O.
@@ -92,7 +96,7 @@ func newRecord(c Change) (*record, error) {
 	if err != nil {
 		return nil, err
 	}
-	r := &record{id: layerKey{c.Key, c.Layer}, version: c.Version, pieces: make([]piece, 0, pieces)}
+	r := &record{id: layerKey{c.Key, c.Layer}, version: c.Version, binding: c.Binding, pieces: make([]piece, 0, pieces)}
 	sums := make([]Sum, blocks)
 	for _, e := range c.Extents {
 		for block, end := e.Block, e.Block+e.Count; block < end; {

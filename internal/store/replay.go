@@ -64,7 +64,7 @@ func (j *journal) resume(checkpoint uint64, r ring) error {
 	if r.head-r.tail == j.size {
 		return nil
 	}
-	return j.writeBlock(nil, ringAt+r.head%j.size)
+	return writeBlock(j.file, nil, ringAt+r.head%j.size)
 }
 
 // ringReader reads the ring in large steps. After an error it finds nothing.

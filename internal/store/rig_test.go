@@ -247,7 +247,7 @@ func (r *rig) data(block, count int) Extent {
 
 func (r *rig) change(object int, layer ids.Layer, extents ...Extent) Change {
 	r.seq++
-	return Change{keyOf(object), ids.Version{Generation: 1, Seq: r.seq}, layer, extents}
+	return Change{Key: keyOf(object), Version: ids.Version{Generation: 1, Seq: r.seq}, Layer: layer, Extents: extents}
 }
 
 // try applies a change, and to the model too if the store takes it.

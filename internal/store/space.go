@@ -25,6 +25,9 @@ type Usage struct {
 	// Full asks for no more writes that need space. Apply still takes them for
 	// as long as it can.
 	Full bool
+	// Jammed asks for no more data at all: the journal is half full, and there
+	// is no space to empty it.
+	Jammed bool
 }
 
 // space is what the store last saw of its file system.
@@ -41,7 +44,8 @@ func (p space) reserve() int64 { return min(max(p.size/32, minReserve), maxReser
 func (s *Store) Usage() Usage {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return Usage{Size: s.space.size, Used: s.table.used, Full: s.full()}
+	jammed := s.stalled && s.ring.head-s.ring.tail > s.ring.size/2
+	return Usage{Size: s.space.size, Used: s.table.used, Full: jammed || s.full(), Jammed: jammed}
 }
 
 func (s *Store) full() bool {
@@ -124,7 +128,7 @@ func (s *Store) lookAtSpace() error {
 // afford refuses a prepared record that needs space, if the ballast is gone and
 // what is free is owed to earlier changes. The caller holds s.mu.
 func (s *Store) afford(r *record) error {
-	if !s.space.tight {
+	if !s.space.tight || r.binding {
 		return nil
 	}
 	need := int64(0)

@@ -56,6 +56,7 @@ type Store struct {
 	data    *dataFiles
 	maps    *mapFile
 	ballast *ballast
+	probe   disk.File // Nil unless the journal may be on another device.
 
 	calls   sync.WaitGroup // Calls that may touch a file.
 	keeper  sync.WaitGroup
@@ -80,6 +81,8 @@ type Store struct {
 	heldKeys map[Key]int // Objects whose readers have asked writers to wait.
 	cuts     uint64      // Checkpoints begun.
 	setbacks uint64      // Checkpoints that ran out of space.
+	stalled  bool        // The last one did.
+	refusal  error       // Why a binding change was refused since then, if one was.
 }
 
 // Label returns the disk's identity.
@@ -92,14 +95,26 @@ func (s *Store) Err() error {
 	return s.err
 }
 
-// Ping probes the device with a durable write to the journal's file. It needs
-// no space, not even in the journal.
+// Ping probes the disk's devices with durable writes, which need no space. It
+// also fails while a binding change cannot be taken, so that the other copies
+// may go on without this one.
 func (s *Store) Ping() error {
 	if err := s.enter(); err != nil {
 		return err
 	}
 	defer s.calls.Done()
-	return s.judge(s.journal.probe())
+	if err := s.judge(s.journal.probe()); err != nil {
+		return err
+	}
+	if s.probe != nil {
+		// A file system that says it is full has answered.
+		if err := s.judge(writeBlock(s.probe, nil, 0)); err != nil && !errors.Is(err, ErrNoSpace) {
+			return err
+		}
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.refusal
 }
 
 // Close waits for the calls under way, saves what the next Open would have to

@@ -5,6 +5,7 @@ import (
 	"io/fs"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -230,4 +231,31 @@ func TestBlocksRunsAndDamageText(t *testing.T) {
 		t.Errorf("the runs are %v", runs)
 	}
 	wantText(t, errors.Join(&DamageError{set}), "5, starting with block 2")
+}
+
+// devices puts the journals on one fake device, and all else on another.
+type devices struct {
+	disk.FS
+	journals disk.FS
+}
+
+func (d devices) Open(path string, mode disk.Mode) (disk.File, error) {
+	if strings.HasPrefix(path, "/fast/") {
+		return d.journals.Open(path, mode)
+	}
+	return d.FS.Open(path, mode)
+}
+
+func TestPingProbesTheDataDeviceToo(t *testing.T) {
+	data, fast := fakedisk.New(1), fakedisk.New(2)
+	must(t, fast.FS().MkdirAll("/fast"))
+	c := Config{FS: devices{data.FS(), fast.FS()}, Dir: "/disk", JournalDir: "/fast", JournalSize: MinJournalSize}
+	must(t, Format(c, testLabel))
+	s, err := Open(c)
+	must(t, err)
+	defer s.Close()
+	data.SetCapacity(0)
+	must(t, s.Ping())
+	data.Fail(true)
+	wantError(t, s.Ping(), syscall.EIO)
 }
