@@ -163,13 +163,13 @@ func (c *catchUp) level(ctx context.Context, state *catalog.State, groups []ids.
 			differences = differences[:i]
 			break
 		}
-		source := replica.Source(state, diff.Group, c.disk.ID())
+		source, pace := replica.Source(state, diff.Group, c.disk.ID()), c.pace.of(state, diff.Group)
 		for _, key := range diff.Keys {
 			fetches.Go(func() error {
 				if failed[i].Load() {
 					return nil
 				}
-				moved, err := c.pace.run(ctx, func() (int64, error) { return c.disk.Fetch(ctx, state, source, key) })
+				moved, err := pace(ctx, func() (int64, error) { return c.disk.Fetch(ctx, state, source, key) })
 				if c.meter.fetched(moved); err == nil || !exact && replica.Overtaken(err) {
 					return nil
 				}

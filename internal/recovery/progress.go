@@ -34,13 +34,15 @@ type meter struct {
 	began time.Time
 	done  int
 	bytes int64
+	// doneBytes leaves out those of the round under way, whose groups are not done.
+	doneBytes int64
 }
 
 func (m *meter) left(groups int) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.groups == 0 {
-		m.began, m.done, m.bytes = time.Now(), 0, 0
+		m.began, m.done, m.bytes, m.doneBytes = time.Now(), 0, 0, 0
 	}
 	m.groups = groups
 }
@@ -55,7 +57,7 @@ func (m *meter) fetched(bytes int64) {
 func (m *meter) finished(groups int) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.done += groups
+	m.done, m.doneBytes = m.done+groups, m.bytes
 }
 
 func (m *meter) progress() Progress {
@@ -63,7 +65,8 @@ func (m *meter) progress() Progress {
 	defer m.mu.Unlock()
 	p := Progress{Groups: m.groups, Fetched: m.total}
 	if elapsed := time.Since(m.began).Seconds(); m.groups > 0 && m.done > 0 && elapsed > 0 {
-		p.Bytes, p.Rate = m.bytes/int64(m.done)*int64(m.groups), int64(float64(m.bytes)/elapsed)
+		p.Bytes = max(m.doneBytes/int64(m.done)*int64(m.groups)-(m.bytes-m.doneBytes), 0)
+		p.Rate = int64(float64(m.bytes) / elapsed)
 	}
 	return p
 }
