@@ -127,13 +127,15 @@ func (o opening) verifyPart(ctx context.Context, part described) error {
 	}
 	defer f.Close()
 	// An extent of a VMDK has its type for a format.
-	format, _ := ParseFormat(part.Format, Readable)
 	switch part.Format {
 	case "FLAT", "VMFS":
 		return f.reaches(vmdk, 0, part.Size)
 	case "SPARSE":
-		format = vmdk
+		extent := inspection{file: f, format: vmdk}
+		extent.vmdkGrains()
+		return extent.err
 	}
+	format, _ := ParseFormat(part.Format, Readable)
 	i, err := inspect(f, format)
 	if err != nil || format == "" || format == Raw || (format == vmdk && i.elsewhere) {
 		return err

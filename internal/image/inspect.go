@@ -1,33 +1,22 @@
 package image
 
 import (
-	"bytes"
 	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"regexp"
 
 	"github.com/kelpie/kelpie/internal/parallel"
 )
 
 const (
-	vmdkMagic    = "KDMV"
-	oldVMDKMagic = "COWD"
-	// maxDescriptor is the most that QEMU reads of a VMDK descriptor.
-	maxDescriptor = 1 << 20
 	// maxName is the most that is shown of a file name found in an image.
 	maxName = 1024
 	// maxTable is the largest top table that QEMU allows a qcow2 image.
 	maxTable = 32 << 20
 )
 
-var (
-	be, le = binary.BigEndian, binary.LittleEndian
-
-	vmdkParent = regexp.MustCompile(`parentFileNameHint(?:\s*=\s*"([^"]{0,1000})")?`)
-	vmdkExtent = regexp.MustCompile(`(?m)^\s*(?:RW|RDONLY|NOACCESS)\s[^"\n]*"([^"\n]{0,1000})"`)
-)
+var be, le = binary.BigEndian, binary.LittleEndian
 
 // inspection reads an image's headers, before QEMU sees it: qemu-img info would
 // open some of the files that they name. It also looks for tables that lie past the
@@ -163,34 +152,4 @@ func (i *inspection) qed() {
 	if h := i.read(0, 64); le.Uint64(h[16:])&backed != 0 {
 		i.names("backing file", i.text(uint64(le.Uint32(h[56:])), int(min(le.Uint32(h[60:]), maxName))))
 	}
-}
-
-func (i *inspection) vmdk() {
-	magic := string(i.text(0, len(vmdkMagic)))
-	if magic != vmdkMagic && magic != oldVMDKMagic {
-		i.vmdkExtents(0)
-		return
-	}
-	// QEMU looks for a parent in the second sector, wherever the descriptor is.
-	h, descriptors := i.read(0, sectorSize), []uint64{sectorSize}
-	if capacity, descriptor := le.Uint64(h[12:]), le.Uint64(h[28:])*sectorSize; magic == vmdkMagic {
-		if descriptors = append(descriptors, descriptor); capacity == 0 {
-			i.vmdkExtents(descriptor) // It is only a wrapper for that.
-		}
-	}
-	for _, off := range descriptors {
-		text, _, _ := bytes.Cut(i.text(off, maxDescriptor), []byte{0})
-		if parent := vmdkParent.FindSubmatch(text); parent != nil {
-			i.names("backing file", parent[1])
-		}
-	}
-}
-
-func (i *inspection) vmdkExtents(descriptor uint64) {
-	var name []byte
-	if extent := vmdkExtent.FindSubmatch(i.text(descriptor, maxDescriptor)); extent != nil {
-		name = extent[1]
-	}
-	i.elsewhere = true
-	i.names("data file", name)
 }

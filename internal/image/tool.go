@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os/exec"
+	"runtime"
 	"strings"
 	"syscall"
 	"unicode"
@@ -21,12 +22,12 @@ var packages = map[string]string{
 	"xz":       "xz-utils (Debian, Ubuntu) or xz (Fedora, RHEL)",
 }
 
-// tool is another program, which ends with its context. If this process is killed,
-// it ends on finding its pipe or its socket closed.
+// tool is another program, which ends with its context or with this process.
 type tool struct {
 	*exec.Cmd
 	ctx  context.Context
 	said beginning
+	done chan struct{}
 }
 
 // complaint is the failure of a program that ran.
@@ -38,15 +39,26 @@ type complaint struct {
 func (c complaint) Error() string { return c.text }
 
 func newTool(ctx context.Context, name string, args ...string) *tool {
-	t := &tool{Cmd: exec.CommandContext(ctx, name, args...), ctx: ctx}
+	t := &tool{Cmd: exec.CommandContext(ctx, name, args...), ctx: ctx, done: make(chan struct{})}
 	t.Stderr = &t.said
 	// In a group of its own it misses a Ctrl-C, which would look like its failure.
-	t.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
+	t.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
 	return t
 }
 
+// start starts the program. Unless it fails, wait must follow.
 func (t *tool) start() error {
-	err := t.Start()
+	started := make(chan error)
+	go func() {
+		// Pdeathsig fires when the thread that started the program ends.
+		runtime.LockOSThread()
+		defer runtime.UnlockOSThread()
+		err := t.Start()
+		if started <- err; err == nil {
+			<-t.done
+		}
+	}()
+	err := <-started
 	if name := t.Args[0]; errors.Is(err, exec.ErrNotFound) {
 		return fmt.Errorf("this format needs the program %s, which is not installed\nInstall the package %s.", name, packages[name])
 	}
@@ -58,6 +70,7 @@ func (t *tool) start() error {
 
 func (t *tool) wait() error {
 	err := t.Wait()
+	close(t.done)
 	switch exit := new(exec.ExitError); {
 	case err != nil && t.ctx.Err() != nil:
 		return context.Cause(t.ctx)
