@@ -30,6 +30,6 @@ var mutations = []mutation{
 	},
 	{
 		"a collector that lets unsettled writes hide blocks", "internal/replica/prune.go",
-		"settled || layers[i].ID != v.Top()", "true",
+		"err == nil && !settled && layer == v.volume.Top()", "false",
 	},
 }

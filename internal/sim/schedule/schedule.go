@@ -62,8 +62,8 @@ type plan struct {
 
 func newPlan(d dice) plan {
 	p := plan{
-		nodes: pick(d, []int{3, 3, 3, 4, 4, 4, 5, 5, 6}), layout: newLayout(d),
-		length:       d.lapse(5*time.Second, 15*time.Second),
+		nodes: pick(d, []int{3, 3, 3, 3, 3, 4, 4, 4, 4, 5, 5, 6}), layout: newLayout(d),
+		length:       d.lapse(5*time.Second, 12*time.Second),
 		pace:         d.lapse(300*time.Millisecond, time.Second),
 		lull:         d.lapse(2*time.Second, 6*time.Second),
 		latency:      d.lapse(200*time.Microsecond, 10*time.Millisecond),
