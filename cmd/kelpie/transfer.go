@@ -121,7 +121,7 @@ func transferError(ctx context.Context, err error, cannot, outcome string) error
 }
 
 func formatFlag(usage string, formats []image.Format) cli.Flag {
-	return &cli.StringFlag{Name: "format", Usage: fmt.Sprintf("%s, one of %v", usage, formats)}
+	return &cli.StringFlag{Name: "format", Usage: usage + ": " + image.Join(formats, ", ")}
 }
 
 // format returns the value of --format, or "" if it was not given.

@@ -71,8 +71,8 @@ func importVolume(in invocation) error {
 	if err != nil {
 		return transferError(ctx, err, cannot, "no volume was made")
 	}
-	return in.reportf(v, "Imported volume %q of %s from %s, using %s, with %s, at %s", v.Name, units.Size(v.SizeBytes),
-		describeFormats(v.Formats), units.Size(v.UsedBytes), v.Policy, strings.Join(v.URIs, " and "))
+	return in.reportf(v, "Imported volume %q from %s, %s with %s of data and %s, at %s", v.Name, image.Join(v.Formats, " in "),
+		units.Size(v.SizeBytes), units.Size(v.UsedBytes), v.Policy, strings.Join(v.URIs, " and "))
 }
 
 // upload starts its stream before it reads the image, so that the node can refuse
@@ -99,12 +99,4 @@ func (in invocation) upload(ctx context.Context, source image.Source, q api.Dest
 	})
 	v.Formats = info.Formats
 	return v, err
-}
-
-func describeFormats(formats []image.Format) string {
-	var names []string
-	for _, f := range formats {
-		names = append(names, string(f))
-	}
-	return strings.Join(names, " in ")
 }

@@ -17,7 +17,7 @@ func (r router) transfers() {
 		if a == nil {
 			return health.NotMember(r.host.Name())
 		}
-		return classify(a.ReadVolume(ctx, q, w))
+		return transferError(ctx, a.ReadVolume(ctx, q, w))
 	})
 	api.LoadVolume.Handle(r.mux, func(ctx context.Context, q api.Destination, stream io.Reader) (api.Volume, error) {
 		a := r.host.Admin()
@@ -25,8 +25,17 @@ func (r router) transfers() {
 			return api.Volume{}, health.NotMember(r.host.Name())
 		}
 		v, err := a.LoadVolume(ctx, q, stream)
-		return v, classify(err)
+		return v, transferError(ctx, err)
 	})
+}
+
+// transferError is classify for long work. A client that has left reads nothing, so
+// one that reads of an ended context has seen the node stop.
+func transferError(ctx context.Context, err error) error {
+	if err != nil && ctx.Err() != nil {
+		return api.Errorf(api.Failed, "the node broke off the transfer, because it is stopping\nStart again, on this node or another.")
+	}
+	return classify(err)
 }
 
 // streamLabel returns what a stream says of a snapshot, which may be nil.

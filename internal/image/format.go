@@ -54,14 +54,21 @@ const (
 
 // ParseFormat finds a name among some formats. It takes QEMU's names too.
 func ParseFormat(name string, among []Format) (Format, error) {
-	var names []string
 	for _, f := range among {
 		if strings.EqualFold(name, string(f)) || strings.EqualFold(name, f.driver()) {
 			return f, nil
 		}
+	}
+	return "", fmt.Errorf("%q is not one of %s", name, Join(among, ", "))
+}
+
+// Join writes formats with a separator between them.
+func Join(formats []Format, separator string) string {
+	var names []string
+	for _, f := range formats {
 		names = append(names, string(f))
 	}
-	return "", fmt.Errorf("%q is not one of %s", name, strings.Join(names, ", "))
+	return strings.Join(names, separator)
 }
 
 // driver returns QEMU's name for the format.

@@ -24,10 +24,15 @@ type Target struct {
 func NewTarget(path string) (Target, error) {
 	old, err := os.Stat(path)
 	switch {
+	case path == "":
+		return Target{}, errors.New("the name is empty")
 	case errors.Is(err, fs.ErrNotExist):
 		dir, name := filepath.Split(path)
-		dir, err := resolve(cmp.Or(dir, "."))
-		return Target{path: filepath.Join(dir, name)}, err
+		found, err := resolve(cmp.Or(dir, "."))
+		if errors.Is(err, fs.ErrNotExist) {
+			err = fmt.Errorf("there is no directory %q", dir)
+		}
+		return Target{path: filepath.Join(found, name)}, err
 	case err != nil:
 		return Target{}, err
 	case old.IsDir():
