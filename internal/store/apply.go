@@ -23,6 +23,9 @@ func (s *Store) Apply(c Change) (Info, error) {
 		return Info{}, err
 	}
 	defer s.calls.Done()
+	if r.undo, err = s.undoFor(r, c.Undo); err != nil {
+		return Info{}, err
+	}
 	info, err := s.apply(r)
 	if errors.Is(err, ErrNoSpace) {
 		if err = s.dropBallast(); err == nil {
@@ -38,14 +41,19 @@ func (s *Store) apply(r *record) (Info, error) {
 	for s.heldKeys[r.id.key] > 0 {
 		s.changed.Wait()
 	}
-	if err := s.prepare(r); err != nil {
-		return Info{}, err
+	for _, r := range r.withUndo() {
+		defer s.unprepare(r)
+		if err := s.prepare(r); err != nil {
+			return Info{}, err
+		}
 	}
-	defer s.cache.unpin(r.target)
 	if err := s.afford(r); err != nil {
 		return Info{}, err
 	}
 	var err error
+	if r.undo != nil {
+		s.place(r.undo)
+	}
 	if s.place(r) {
 		err = s.unlocked(func() error { return s.judge(s.writePlaced(r.pieces)) })
 	}
@@ -53,7 +61,9 @@ func (s *Store) apply(r *record) (Info, error) {
 		err = s.commit(r)
 	}
 	if err != nil {
-		s.unplace(r)
+		for _, r := range r.withUndo() {
+			s.unplace(r)
+		}
 		return Info{}, err
 	}
 	return s.table.object(r.id.key).info(), nil
@@ -80,16 +90,21 @@ func (s *Store) Remove(keys ...Key) error {
 	return nil
 }
 
-// prepare reads the maps that a record needs. The caller holds s.mu, and unpins
-// the record's target.
+// prepare reads the maps that a record needs. The caller holds s.mu, and calls
+// unprepare.
 func (s *Store) prepare(r *record) (err error) {
-	if len(r.pieces) > 0 {
+	if slices.ContainsFunc(r.pieces, func(p piece) bool { return p.moved }) {
+		if r.source, err = s.pinMap(layerKey{r.id.key, r.saves}); err != nil {
+			return err
+		}
+	}
+	if len(r.pieces) > 0 || r.isUndo {
 		r.target, err = s.pinMap(r.id)
 		return err
 	}
 	for _, key := range r.removed {
-		for _, l := range s.table.object(key).info().Layers {
-			m, err := s.pinMap(layerKey{key, l.ID})
+		for _, l := range s.table.object(key).allLayers() {
+			m, err := s.pinMap(layerKey{key, l.id})
 			if err != nil {
 				return err
 			}
@@ -104,6 +119,12 @@ func (s *Store) prepare(r *record) (err error) {
 	return nil
 }
 
+func (s *Store) unprepare(r *record) {
+	s.cache.unpin(r.target)
+	s.cache.unpin(r.source)
+	r.target, r.source = nil, nil
+}
+
 // place gives each piece of data its cell, and reports whether any is to be
 // written straight there. A whole span goes to an unused cell, unless the disk
 // is full and the span has one: by way of the journal it needs no space. That
@@ -114,8 +135,14 @@ func (s *Store) place(r *record) (anyPlaced bool) {
 	}
 	cells, full, whole := r.target.cells, s.full(), uint32(0)
 	mustFit := r.binding && s.space.tight
+	if r.isUndo {
+		clear(cells[:])
+	}
 	for i := range r.pieces {
 		p := &r.pieces[i]
+		if p.count == blocksPerCell && r.saved() {
+			cells[p.span()] = 0 // The undo takes it.
+		}
 		p.placed = p.kind == Data && p.count == blocksPerCell && (!full || cells[p.span()] == 0 && !mustFit)
 		if p.placed {
 			whole++

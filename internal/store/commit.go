@@ -22,7 +22,11 @@ type ring struct {
 // room returns the most of the ring that a record can take.
 func (r *record) room() int64 {
 	encoded, data := r.size()
-	return int64(wholeBlocks(batchOverhead+encoded) + data)
+	room := int64(wholeBlocks(batchOverhead+encoded) + data)
+	if r.undo != nil {
+		room += r.undo.room()
+	}
+	return room
 }
 
 func (r *record) hasData() bool {
@@ -86,7 +90,11 @@ func (s *Store) writeBatch() {
 	for ; n < len(g.queue) && room+g.queue[n].room() <= maxBatch; n++ {
 		room += g.queue[n].room()
 	}
-	b := newBatch(g.head, g.queue[:n:n])
+	records := make([]*record, 0, n)
+	for _, r := range g.queue[:n] {
+		records = append(records, r.withUndo()...)
+	}
+	b := newBatch(g.head, records)
 	if s.err == nil {
 		g.writing = true
 		if err := s.unlocked(func() error { return s.journal.write(b) }); err != nil {

@@ -149,7 +149,7 @@ func TestBlockGoingHomeDoesNotLandInAReusedCell(t *testing.T) {
 		r.remove(keyOf(19))
 		r.write(20, r.data(0, 16))
 		keeper.Wait()
-		must(t, r.want[keyOf(20)].compareRead(r.Store, keyOf(20), 0, 16, nil))
+		must(t, r.want[keyOf(20)].compareRead(r.Store, Read{Key: keyOf(20)}, 16))
 	})
 }
 

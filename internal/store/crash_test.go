@@ -13,8 +13,13 @@ import (
 type step func(*rig) (ifApplied model, err error)
 
 func applying(object int, layer ids.Layer, extents ...Extent) step {
+	return applyingWith(KeepUndo, object, layer, extents...)
+}
+
+func applyingWith(undo Undo, object int, layer ids.Layer, extents ...Extent) step {
 	return func(r *rig) (model, error) {
 		c := r.change(object, layer, extents...)
+		c.Undo = undo
 		return r.want.with(c), r.try(c)
 	}
 }
@@ -58,6 +63,10 @@ func everyPath() []step {
 		applying(1, 1, r.data(16, 17)),
 		restarting,
 		applying(0, 1, r.data(33, 1)),
+		applyingWith(SaveUndo, 0, 1, r.data(15, 34)),
+		checkpointing,
+		applyingWith(SaveUndo, 0, 1, Extent{Block: 14, Count: 20}),
+		applyingWith(DropUndo, 0, 1),
 		applying(1, 1),
 		checkpointing,
 	}

@@ -62,7 +62,7 @@ func (r *rig) wantDamage(damaged Blocks) {
 	for block, count := range damaged.Runs() {
 		lost.Extents = append(lost.Extents, Extent{Block: block, Count: count, Kind: Lost})
 	}
-	must(r.t, r.want.with(lost)[key].compareRead(r.Store, key, 0, ids.BlocksPerObject, nil))
+	must(r.t, r.want.with(lost)[key].compareRead(r.Store, Read{Key: key}, ids.BlocksPerObject))
 	if _, bad, err := r.Verify(key, 1); err != nil || bad != damaged {
 		r.t.Fatalf("Verify finds %x and %v, want %x", bad, err, damaged)
 	}

@@ -25,8 +25,15 @@ func (s *Store) takeEffect(b batch) {
 func (s *Store) changeLayer(o *object, r *record, dataAt int64) int64 {
 	s.cache.modify(r.target)
 	m := r.target.blockMap
+	if r.isUndo {
+		s.clearMap(m)
+	}
 	for i := range r.pieces {
-		dataAt = s.changeBlocks(m, &r.pieces[i], dataAt)
+		if p := &r.pieces[i]; p.moved {
+			s.moveSpan(r.source, m, p.span())
+		} else {
+			dataAt = s.changeBlocks(m, p, dataAt)
+		}
 	}
 	for _, p := range r.pieces {
 		s.freeCell(m.review(p.span()))

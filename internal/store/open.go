@@ -137,7 +137,7 @@ func (s *Store) redo(b batch) error {
 	}
 	s.takeEffect(b)
 	for _, r := range b.records {
-		s.cache.unpin(r.target)
+		s.unprepare(r)
 	}
 	return nil
 }

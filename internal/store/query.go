@@ -12,7 +12,8 @@ import (
 // layers if the object is a tombstone.
 type Info struct {
 	Version ids.Version
-	Layers  []LayerInfo // Ascending by id.
+	Layers  []LayerInfo // Ascending by id, and without the UndoLayer.
+	Undo    bool        // It has an UndoLayer.
 }
 
 // LayerInfo describes a layer of an object.
@@ -34,9 +35,19 @@ func (o *object) info() Info {
 	}
 	info := Info{Version: o.version, Layers: slices.Grow([]LayerInfo(nil), len(o.layers))}
 	for _, l := range o.layers {
-		info.Layers = append(info.Layers, LayerInfo{l.id, l.apparent().digest})
+		if info.Undo = l.id == UndoLayer; !info.Undo {
+			info.Layers = append(info.Layers, LayerInfo{l.id, l.apparent().digest})
+		}
 	}
 	return info
+}
+
+// allLayers returns a copy of the layers of an object, which may be nil.
+func (o *object) allLayers() []layer {
+	if o == nil {
+		return nil
+	}
+	return slices.Clone(o.layers)
 }
 
 func compareKeys(a, b Key) int {

@@ -31,7 +31,11 @@ func (r *rig) anyChange(t *rapid.T) step {
 		}
 		extents = append(extents, e)
 	}
-	return applying(anyObject.Draw(t, "object"), anyLayer.Draw(t, "layer"), extents...)
+	undo := rapid.SampledFrom([]Undo{KeepUndo, SaveUndo, SaveUndo, DropUndo}).Draw(t, "undo")
+	if undo == SaveUndo && len(edges) > 0 && edges[len(edges)-1] > ids.BlocksPerObject/2 {
+		undo = KeepUndo // No shard is that large.
+	}
+	return applyingWith(undo, anyObject.Draw(t, "object"), anyLayer.Draw(t, "layer"), extents...)
 }
 
 func (r *rig) anyStep(t *rapid.T) step {
@@ -66,7 +70,7 @@ func (r *rig) actions() map[string]func(*rapid.T) {
 			key, top, hidden := keyOf(anyObject.Draw(t, "object")), anyLayer.Draw(t, "top"), anyLayer.Draw(t, "hidden")
 			sees := func(l ids.Layer) bool { return l <= top && l != hidden }
 			first, count := rapid.IntRange(0, 80).Draw(t, "first"), rapid.IntRange(0, 80).Draw(t, "count")
-			must(t, r.want[key].compareRead(r.Store, key, first, count, sees))
+			must(t, r.want[key].compareRead(r.Store, Read{Key: key, Sees: sees, Block: first}, count))
 		},
 		"kill": func(t *rapid.T) {
 			r.disk.Kill()

@@ -23,8 +23,17 @@ type Read struct {
 	Sees  func(ids.Layer) bool
 	Block int
 	Into  []byte
+	// Undo lays the UndoLayer over the others.
+	Undo bool
 	// NoWait asks for ErrWouldBlock instead of any wait for the device.
 	NoWait bool
+}
+
+func (r *Read) sees(layer ids.Layer) bool {
+	if layer == UndoLayer {
+		return r.Undo
+	}
+	return r.Sees == nil || r.Sees(layer)
 }
 
 // Result describes what a read found.
@@ -32,6 +41,8 @@ type Result struct {
 	Version ids.Version
 	// Present has the blocks read that are not absent from every chosen layer.
 	Present Blocks
+	// Stored has those of them that are Data, and not damaged.
+	Stored Blocks
 }
 
 // source says where a block is to be had.
@@ -109,6 +120,7 @@ func (s *Store) tryRead(r Read, how access) (Result, error) {
 	if bad.Empty() {
 		return p.Result, nil
 	}
+	p.Stored = p.Stored.Without(bad)
 	return p.Result, &DamageError{bad}
 }
 
@@ -127,7 +139,7 @@ func (s *Store) resolve(r Read, p *plan) error {
 	for i := len(o.layers) - 1; i >= 0 && missing > 0; i-- {
 		// Most layers of a long chain can be passed over without their maps.
 		l := &o.layers[i]
-		if l.apparent().spans&spans == 0 || r.Sees != nil && !r.Sees(l.id) {
+		if l.apparent().spans&spans == 0 || !r.sees(l.id) {
 			continue
 		}
 		id := layerKey{r.Key, l.id}
@@ -155,6 +167,7 @@ func (s *Store) takeSources(p *plan, m *blockMap, first int) (taken int) {
 			continue
 		}
 		if src.sum = m.sums[block]; src.sum.Kind() == Data {
+			p.Stored.Set(block)
 			src.at = homeOf(m.cells[block/blocksPerCell], block)
 			if position, ok := s.overlay.positions[src.at]; ok {
 				src.at, src.journalled = position, true

@@ -21,6 +21,7 @@ type Change struct {
 	Version ids.Version
 	Layer   ids.Layer
 	Extents []Extent // In any order, and not overlapping. There may be none.
+	Undo    Undo
 	// Binding says that other copies may have taken the change. On a full file
 	// system it is then kept in the journal, for as long as that has room.
 	Binding bool
@@ -30,13 +31,15 @@ type Change struct {
 const (
 	changeRecord  = 1
 	removalRecord = 2
+	undoRecord    = 3
 )
 
 const (
 	changeOverhead = 1 + keySize + versionSize + 8 + 2
 	pieceOverhead  = 2 + 1 + 1 + 4
-	// placedKind stands for Data in a piece that is placed.
-	placedKind = 4
+	// These stand for the kind in a piece that is placed, or moved.
+	placedKind = 5
+	movedKind  = 6
 )
 
 // record is a change or a removal as the journal holds it.
@@ -46,10 +49,14 @@ type record struct {
 	pieces  []piece
 	binding bool
 	removed []Key // If there are any, the fields above are unused.
+	// An undo replaces the UndoLayer with blocks from the layer that it saves.
+	isUndo bool
+	saves  ids.Layer
+	undo   *record // Goes before this one, in the same batch.
 
 	// What prepare finds, so that the record can take effect without I/O.
-	target *cachedMap
-	doomed []uint32 // The cells of the removed objects.
+	target, source *cachedMap // The source is that of moved pieces.
+	doomed         []uint32   // The cells of the removed objects.
 
 	done bool
 	err  error
@@ -60,6 +67,7 @@ type piece struct {
 	block, count int
 	kind         Kind
 	placed       bool   // The data is already in its cell, and not in the journal.
+	moved        bool   // The span is taken from the layer that an undo saves.
 	cell         uint32 // For Data.
 	sums         []Sum  // For Data.
 	data         []byte // For Data, except in replay.
@@ -70,12 +78,15 @@ func (p *piece) journalled() bool { return p.kind == Data && !p.placed }
 
 // check returns how many blocks of data a change has, and about how many pieces.
 func (c Change) check() (blocks, pieces int, err error) {
+	if c.Layer == UndoLayer {
+		return 0, 0, fmt.Errorf("%w: the undo layer cannot be written", ErrInvalid)
+	}
 	var seen Blocks
 	for _, e := range c.Extents {
 		if e.Block < 0 || e.Count < 1 || e.Count > ids.BlocksPerObject-e.Block {
 			return 0, 0, fmt.Errorf("%w: an object has no %d blocks from block %d", ErrInvalid, e.Count, e.Block)
 		}
-		if e.Kind > Data || e.Kind == Data && len(e.Data) != e.Count*ids.BlockSize || e.Kind != Data && len(e.Data) > 0 {
+		if e.Kind > Data || e.Kind == Vacant || e.Kind == Data && len(e.Data) != e.Count*ids.BlockSize || e.Kind != Data && len(e.Data) > 0 {
 			return 0, 0, fmt.Errorf("%w: %d bytes for %d blocks of kind %d", ErrInvalid, len(e.Data), e.Count, e.Kind)
 		}
 		for block := e.Block; block < e.Block+e.Count; block++ {
@@ -140,13 +151,19 @@ func (r *record) append(b []byte) []byte {
 		}
 		return b
 	}
-	b = appendVersion(appendKey(append(b, changeRecord), r.id.key), r.version)
-	b = le.AppendUint64(b, uint64(r.id.layer))
+	what, layer := byte(changeRecord), r.id.layer
+	if r.isUndo {
+		what, layer = undoRecord, r.saves
+	}
+	b = appendVersion(appendKey(append(b, what), r.id.key), r.version)
+	b = le.AppendUint64(b, uint64(layer))
 	b = le.AppendUint16(b, uint16(len(r.pieces)))
 	for _, p := range r.pieces {
 		kind := byte(p.kind)
 		if p.placed {
 			kind = placedKind
+		} else if p.moved {
+			kind = movedKind
 		}
 		b = append(le.AppendUint16(b, uint16(p.block)), byte(p.count), kind)
 		b = appendSums(le.AppendUint32(b, p.cell), p.sums)
@@ -156,17 +173,23 @@ func (r *record) append(b []byte) []byte {
 
 func (d *decoder) record() *record {
 	r := &record{}
-	if d.u8() == removalRecord {
+	what := d.u8()
+	if what == removalRecord {
 		for range d.u16() {
 			r.removed = append(r.removed, d.key())
 		}
 		return r
 	}
 	r.id.key, r.version, r.id.layer = d.key(), d.version(), ids.Layer(d.u64())
+	if what == undoRecord {
+		r.isUndo, r.saves, r.id.layer = true, r.id.layer, UndoLayer
+	}
 	for range d.u16() {
 		p := piece{block: int(d.u16()), count: int(d.u8()), kind: Kind(d.u8()), cell: d.u32()}
 		if p.kind == placedKind {
 			p.kind, p.placed = Data, true
+		} else if p.kind == movedKind {
+			p.kind, p.moved = Absent, true
 		}
 		if p.kind == Data {
 			p.sums = make([]Sum, p.count)
@@ -176,3 +199,14 @@ func (d *decoder) record() *record {
 	}
 	return r
 }
+
+// withUndo returns the records that go into the journal for r.
+func (r *record) withUndo() []*record {
+	if r.undo == nil {
+		return []*record{r}
+	}
+	return []*record{r.undo, r}
+}
+
+// saved reports whether an undo keeps what r replaces.
+func (r *record) saved() bool { return r.undo != nil && len(r.undo.pieces) > 0 }

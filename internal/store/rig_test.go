@@ -63,8 +63,12 @@ func (m model) with(c Change) model {
 	maps.Copy(o.layers, m[c.Key].layers)
 	blocks := map[int]modelBlock{}
 	maps.Copy(blocks, o.layers[c.Layer])
+	undo := map[int]modelBlock{}
 	for _, e := range c.Extents {
 		for i := range e.Count {
+			if undo[e.Block+i] = blocks[e.Block+i]; blocks[e.Block+i].kind == Absent {
+				undo[e.Block+i] = modelBlock{kind: Vacant}
+			}
 			switch e.Kind {
 			case Absent:
 				delete(blocks, e.Block+i)
@@ -77,6 +81,12 @@ func (m model) with(c Change) model {
 	}
 	if o.layers[c.Layer] = blocks; len(blocks) == 0 {
 		delete(o.layers, c.Layer)
+	}
+	if c.Undo != KeepUndo {
+		delete(o.layers, UndoLayer)
+	}
+	if c.Undo == SaveUndo && len(undo) > 0 {
+		o.layers[UndoLayer] = undo
 	}
 	m = maps.Clone(m)
 	m[c.Key] = o
@@ -104,7 +114,7 @@ func (m model) compare(s *Store) error {
 		return fmt.Errorf("the store lists %v, want %v", listed, want)
 	}
 	for key, o := range m {
-		if err := errors.Join(o.compareInfo(s, key), o.compareRead(s, key, 0, o.reach(), nil)); err != nil {
+		if err := errors.Join(o.compareInfo(s, key), o.compareRead(s, Read{Key: key}, o.reach()), o.compareUndo(s, key)); err != nil {
 			return fmt.Errorf("%v: %w", key, err)
 		}
 	}
@@ -135,9 +145,11 @@ func (o modelObject) compareInfo(s *Store, key Key) error {
 		if got, err := s.Sums(key, id); err != nil || *got != want {
 			return errors.Join(fmt.Errorf("layer %d has the wrong sums", id), err)
 		}
-		layers = append(layers, LayerInfo{id, digest})
+		if id != UndoLayer {
+			layers = append(layers, LayerInfo{id, digest})
+		}
 	}
-	if got := s.Stat(key); got.Version != o.version || !slices.Equal(got.Layers, layers) {
+	if got := s.Stat(key); got.Version != o.version || !slices.Equal(got.Layers, layers) || got.Undo != (o.layers[UndoLayer] != nil) {
 		return fmt.Errorf("Stat gives %v, want %v %v", got, o.version, layers)
 	}
 	return nil
@@ -145,11 +157,20 @@ func (o modelObject) compareInfo(s *Store, key Key) error {
 
 var zeroBlock [ids.BlockSize]byte
 
-func (o modelObject) compareRead(s *Store, key Key, first, count int, sees func(ids.Layer) bool) error {
+func (o modelObject) compareUndo(s *Store, key Key) error {
+	if o.layers[UndoLayer] == nil {
+		return nil
+	}
+	return o.compareRead(s, Read{Key: key, Undo: true}, o.reach())
+}
+
+func (o modelObject) compareRead(s *Store, r Read, count int) error {
 	buf := scratch(count)
 	defer buf.Release()
-	got, err := s.Read(Read{Key: key, Sees: sees, Block: first, Into: buf.Bytes})
-	var damaged, lost, present Blocks
+	first := r.Block
+	r.Into = buf.Bytes
+	got, err := s.Read(r)
+	var damaged, lost, present, stored Blocks
 	if damage, ok := errors.AsType[*DamageError](err); ok {
 		damaged = damage.Blocks
 	} else if err != nil {
@@ -159,7 +180,7 @@ func (o modelObject) compareRead(s *Store, key Key, first, count int, sees func(
 	for block := first; block < first+count; block++ {
 		var want modelBlock
 		for _, id := range layers {
-			if b, ok := o.layers[id][block]; ok && (sees == nil || sees(id)) {
+			if b, ok := o.layers[id][block]; ok && r.sees(id) {
 				want = b
 				present.Set(block)
 			}
@@ -169,12 +190,14 @@ func (o modelObject) compareRead(s *Store, key Key, first, count int, sees func(
 		}
 		if want.kind != Data {
 			want.data = zeroBlock[:]
+		} else {
+			stored.Set(block)
 		}
 		if !bytes.Equal(blockOf(buf.Bytes, block-first), want.data) {
 			return fmt.Errorf("block %d has the wrong bytes (error: %w)", block, err)
 		}
 	}
-	if got != (Result{o.version, present}) || damaged != lost {
+	if got != (Result{o.version, present, stored}) || damaged != lost {
 		return fmt.Errorf("Read gives %v and damage %x, want %v %v and %x", got, damaged, o.version, present, lost)
 	}
 	return nil

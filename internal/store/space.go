@@ -134,7 +134,7 @@ func (s *Store) afford(r *record) error {
 	need := int64(0)
 	for _, p := range r.pieces {
 		for i := range p.sums {
-			if r.target.sums[p.block+i].Kind() != Data {
+			if r.target.sums[p.block+i].Kind() != Data || r.saved() {
 				need += ids.BlockSize
 			}
 		}

@@ -198,7 +198,7 @@ func TestLongChainAndRestartReadLittle(t *testing.T) {
 		before := r.disk.BytesRead()
 		must(t, r.open())
 		opened := r.disk.BytesRead()
-		must(t, r.want[keyOf(0)].compareRead(r.Store, keyOf(0), 0, 1, nil))
+		must(t, r.want[keyOf(0)].compareRead(r.Store, Read{Key: keyOf(0)}, 1))
 		if open, read := opened-before, r.disk.BytesRead()-opened; open > maxBatch+512*kib || read > 16*kib {
 			t.Fatalf("Open read %d bytes, and one block took %d", open, read)
 		}

@@ -14,6 +14,7 @@ const (
 	Absent Kind = iota // The layers below decide.
 	Zero               // Zeros, which take no space.
 	Lost               // Known to be damaged. Reading it gives a DamageError.
+	Vacant             // Only in the UndoLayer. It reads as zeros.
 	Data
 )
 
