@@ -43,13 +43,16 @@ func (c Eject) apply(s *State) error {
 
 // shed returns the group without disk if it can be spared: a disk that is down
 // while the minimum remains, and one that is not home once a full set of
-// working copies remains.
+// working copies remains, or another has its shard.
 func (s *State) shed(scheme Scheme, g Group, disk ids.Disk) Group {
-	switch {
-	case !s.Up(disk):
+	if !s.Up(disk) {
 		return g.Eject(disk, scheme.Minimum())
-	case !slices.Contains(g.Home, disk) && count(g.InSync, s.Up) > scheme.Width():
-		return g.Eject(disk, scheme.Width())
+	}
+	if !slices.Contains(g.Home, disk) {
+		left := g.Worth(func(d ids.Disk) bool { return d != disk && s.Up(d) })
+		if left >= scheme.Width() || left == g.Worth(s.Up) {
+			return g.Eject(disk, left)
+		}
 	}
 	return g
 }

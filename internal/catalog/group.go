@@ -16,6 +16,10 @@ type Group struct {
 	// Home is where the group belongs. A home disk that is not in sync
 	// catches up; an in-sync disk that is not home stays until it has.
 	Home []ids.Disk
+	// Coded says that each disk holds a shard: a home disk that of its position,
+	// and any other in-sync disk the one in Former.
+	Coded  bool                   `json:",omitempty"`
+	Former map[ids.Disk]ids.Shard `json:",omitempty"`
 	// InSync disks have every acknowledged write.
 	InSync []ids.Disk
 	// Joining disks are sent every write, and are fetching the rest.
@@ -42,7 +46,7 @@ func (g *Group) Keeps(disk ids.Disk) bool {
 // would remain: no write is then acknowledged, so it cannot fall behind.
 func (g Group) Eject(disk ids.Disk, minimum int) Group {
 	g.Joining = minus(g.Joining, disk)
-	if len(g.InSync) > minimum {
+	if left := g.Worth(func(d ids.Disk) bool { return d != disk }); left >= minimum || left == g.Worth(AnyDisk) {
 		g.InSync = minus(g.InSync, disk)
 	}
 	return g
@@ -94,6 +98,7 @@ func (s *State) editGroup(at **Group, id ids.Group, edit func(ids.Group, Group) 
 	} else if g.Epoch == was.Epoch && slices.Equal(g.Home, was.Home) {
 		return
 	}
+	g.forgetFormer()
 	*at = new(g)
 }
 

@@ -114,7 +114,7 @@ func TestHomesMustBeWholeAndInDistinctZones(t *testing.T) {
 func TestNewPolicyStartsWithoutTheDisksThatAreDown(t *testing.T) {
 	r := newRig(t, 3)
 	r.do(down(2), Abandon{[]ids.Disk{2}})
-	c, err := r.State().NewVolume("db", gib, Scheme{3}, noon)
+	c, err := r.State().NewVolume("db", gib, Scheme{Copies: 3}, noon)
 	r.must(err)
 	r.do(c)
 	if g := r.State().Group(first); len(g.Home) != 3 || len(g.InSync) != 2 || g.holdsAny([]ids.Disk{2}) {

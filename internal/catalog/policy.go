@@ -1,33 +1,12 @@
 package catalog
 
 import (
-	"fmt"
 	"maps"
 	"slices"
 
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/placement"
 )
-
-// Scheme says how a policy keeps data.
-type Scheme struct{ Copies int }
-
-// ID returns the id of the policy with this scheme.
-func (s Scheme) ID() ids.Policy { return ids.Policy(s.Copies) }
-
-// Width returns how many disks a group should have.
-func (s Scheme) Width() int { return s.Copies }
-
-// Minimum returns the size below which an in-sync set is never made to shrink:
-// half of the copies, rounded up.
-func (s Scheme) Minimum() int { return (s.Copies + 1) / 2 }
-
-func (s Scheme) String() string {
-	if s.Copies == 1 {
-		return "1 copy"
-	}
-	return fmt.Sprintf("%d copies", s.Copies)
-}
 
 // Policy is a scheme with its groups. It exists while a volume uses it.
 type Policy struct {
@@ -86,8 +65,7 @@ func (c Place) apply(s *State) error {
 	}
 	s.editGroups(func(id ids.Group, g Group) Group {
 		if home, ok := c.Homes[id]; ok {
-			g.Home = home
-			g.Joining = slices.DeleteFunc(slices.Clone(g.Joining), func(d ids.Disk) bool { return !slices.Contains(home, d) })
+			return g.movedTo(home)
 		}
 		return g
 	})
@@ -120,7 +98,7 @@ func (s *State) newPolicy(scheme Scheme, homes [][]ids.Disk) (*Policy, error) {
 		if err := s.checkHome(scheme, home); err != nil {
 			return nil, err
 		}
-		g := Group{Epoch: s.Epoch, Home: home, InSync: home}
+		g := Group{Epoch: s.Epoch, Coded: scheme.Coded(), Home: home, InSync: home}
 		for _, d := range home {
 			if !s.Up(d) {
 				g = g.Eject(d, scheme.Minimum())

@@ -31,13 +31,18 @@ func (c Recover) apply(s *State) error {
 		return refuse(Conflict, "cannot recover: no disk is left")
 	}
 	s.editGroups(func(id ids.Group, g Group) Group {
-		if len(g.InSync) > 0 {
+		if g.Worth(AnyDisk) >= s.Policies[id.Policy()].Needed() {
+			return g
+		}
+		if g.Unvouched = s.LastVolume; len(g.InSync) > 0 {
+			// Too few shards are left. They show which stripes were lost.
+			g.Joining, g.Epoch = nil, s.Epoch
 			return g
 		}
 		// Best first: nearly level, once level, empty.
 		candidates := slices.Concat(g.Joining, g.Home, []ids.Disk{spare[id.Number()%len(spare)]})
 		best := slices.IndexFunc(candidates, func(d ids.Disk) bool { return slices.Contains(spare, d) })
-		g.InSync, g.Joining, g.Unvouched = candidates[best:best+1], nil, s.LastVolume
+		g.InSync, g.Joining = candidates[best:best+1], nil
 		return g
 	})
 	// What writers remember of their objects may be gone.

@@ -66,8 +66,8 @@ func (s *State) checkDrain(what string, disks []ids.Disk) error {
 		return refuse(Conflict, "cannot drain %s: the zones that would remain (%d) are too few for %s\nAdd a node first.",
 			what, zones, NameVolumes(cramped))
 	}
-	stranded := s.volumesNeeding(func(_ ids.Group, g *Group) bool {
-		return g.holdsAny(disks) && !slices.ContainsFunc(g.InSync, s.Up)
+	stranded := s.volumesNeeding(func(id ids.Group, g *Group) bool {
+		return g.holdsAny(disks) && g.Worth(s.Up) < s.Policies[id.Policy()].Needed()
 	})
 	if len(stranded) > 0 {
 		return refuse(Conflict, "cannot drain %s: it is down and has the last good copy of parts of %s\nBring it back first.",
@@ -115,7 +115,7 @@ func (s *State) CheckRemoval(node ids.Node, disk ids.Disk) error {
 		return refuse(Conflict, "cannot remove %s: it is the only node", what)
 	}
 	atRisk := s.volumesNeeding(func(id ids.Group, g *Group) bool {
-		left := count(g.InSync, func(d ids.Disk) bool { return s.Up(d) && !slices.Contains(disks, d) })
+		left := g.Worth(func(d ids.Disk) bool { return s.Up(d) && !slices.Contains(disks, d) })
 		return g.holdsAny(disks) && left < s.Policies[id.Policy()].Minimum()
 	})
 	if len(atRisk) > 0 {

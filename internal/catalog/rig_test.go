@@ -107,7 +107,7 @@ func homes(copies int) [][]ids.Disk {
 }
 
 func (r *rig) creation(name string, copies int) CreateVolume {
-	c := CreateVolume{Name: name, Size: gib, Created: noon, Scheme: Scheme{copies}}
+	c := CreateVolume{Name: name, Size: gib, Created: noon, Scheme: Scheme{Copies: copies}}
 	if r.State().Policies[c.Scheme.ID()] == nil {
 		c.Homes = homes(copies)
 	}
@@ -134,7 +134,7 @@ func (r *rig) snapshot(id ids.Volume, name string) Ref {
 }
 
 func cloning(origin Ref, names ...string) Clone {
-	return Clone{Origin: origin, Names: names, Created: noon, Scheme: Scheme{1}}
+	return Clone{Origin: origin, Names: names, Created: noon, Scheme: Scheme{Copies: 1}}
 }
 
 func (r *rig) clone(origin Ref, name string) ids.Volume {

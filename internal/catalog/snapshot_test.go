@@ -125,7 +125,7 @@ func TestClonesAreMadeTogetherOrNotAtAll(t *testing.T) {
 	v1 := r.snapshot(r.create("gold", 1), "v1")
 	r.refuses(cloning(v1, "a", "a"), Conflict, "already exists")
 	r.refuses(cloning(Ref{Volume: v1.Volume}, "a"), NotFound, "snapshot")
-	c, err := r.State().NewClones(v1, []string{"a", "b"}, Scheme{2}, noon)
+	c, err := r.State().NewClones(v1, []string{"a", "b"}, Scheme{Copies: 2}, noon)
 	r.must(err)
 	r.do(c)
 	if b := r.volume(3); b.Name != "b" || b.Origin != v1 || b.Size != gib || b.Policy != 2 || !b.Layered {

@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"time"
@@ -117,18 +118,16 @@ func (c CreateVolume) check(s *State) error {
 	if err := s.checkNewName(c.Name); err != nil {
 		return err
 	}
-	if err := CheckSize(c.Size); err != nil {
+	if err := cmp.Or(CheckSize(c.Size), c.Scheme.Check()); err != nil {
 		return err
 	}
 	switch zones := s.Zones(); {
-	case c.Scheme.Copies < 1 || c.Scheme.Copies > MaxCopies:
-		return refuse(Invalid, "a volume can have 1 to %d copies, not %d", MaxCopies, c.Scheme.Copies)
 	case s.volumes.Len() >= MaxVolumes:
 		return refuse(Conflict, "the cluster is at its limit of %d volumes", MaxVolumes)
 	case zones < c.Scheme.Width():
 		advice := "Add nodes."
 		if zones > 0 {
-			advice = fmt.Sprintf("Add nodes, or use --copies %d.", zones)
+			advice = fmt.Sprintf("Add nodes, or use %s.", c.Scheme.within(zones))
 		}
 		return refuse(Conflict, "cannot create %q with %v: it needs %d zones and the cluster has %d\n%s",
 			c.Name, c.Scheme, c.Scheme.Width(), zones, advice)

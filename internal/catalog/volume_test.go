@@ -32,7 +32,7 @@ func TestCreateIsRefused(t *testing.T) {
 	} {
 		r.refuses(CreateVolume{Name: c.name, Size: c.size, Scheme: Scheme{c.copies}}, c.cause, c.words)
 	}
-	r.do(CreateVolume{Name: strings.Repeat("a", 128), Size: MaxVolumeSize, Scheme: Scheme{1}})
+	r.do(CreateVolume{Name: strings.Repeat("a", 128), Size: MaxVolumeSize, Scheme: Scheme{Copies: 1}})
 }
 
 func TestVolumesAreLimited(t *testing.T) {

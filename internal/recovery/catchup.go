@@ -80,12 +80,9 @@ func groupsBehind(state *catalog.State, disk ids.Disk) []ids.Group {
 		if slices.Contains(g.InSync, disk) || !slices.Contains(g.Home, disk) {
 			continue
 		}
-		copies := 0
-		for _, d := range g.InSync {
-			if state.Up(d) {
-				copies = min(copies+1, catalog.MaxCopies)
-			}
-		}
+		// A code's last K shards are its last copy. Only `cluster recover` leaves fewer.
+		needed := min(state.Policies[id.Policy()].Needed(), g.Worth(catalog.AnyDisk))
+		copies := min(max(g.Worth(state.Up)-needed+1, 0), catalog.MaxCopies)
 		byCopies[copies] = append(byCopies[copies], id)
 	}
 	return slices.Concat(byCopies[1:]...)

@@ -107,6 +107,7 @@ func extent(c *codec, e *store.Extent) {
 
 func info(c *codec, i *store.Info) {
 	version(c, &i.Version)
+	flag(c, &i.Undo)
 	list(c, &i.Layers, func(c *codec, l *store.LayerInfo) {
 		number(c, &l.ID)
 		number(c, &l.Digest)

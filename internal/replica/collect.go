@@ -34,15 +34,22 @@ func (d *Disk) Collect() (done bool, err error) {
 		}
 	}
 	for _, id := range d.store.Groups() {
-		if g := state.Group(id); g != nil && !g.Keeps(d.id) {
+		if g := state.Group(id); g != nil && (!g.Keeps(d.id) || g.Coded && d.shards.changed(id, g.ShardOf(d.id))) {
 			for _, e := range d.store.List(id) {
-				garbage = append(garbage, e.Key)
+				if !d.needs(state, e.Key) {
+					garbage = append(garbage, e.Key)
+				} else if e.Undo {
+					d.backlog.add(e.Key)
+				}
 			}
 		}
 	}
 	done = true
 	for keys := range slices.Chunk(garbage, removeAtOnce) {
 		all, err := d.remove(keys)
+		if !all || err != nil {
+			d.shards = nil // All are looked at again.
+		}
 		if done = done && all; err != nil {
 			return false, err
 		}
@@ -67,5 +74,18 @@ func (d *Disk) needs(state *catalog.State, key store.Key) bool {
 	if state.Volume(key.Volume) == nil {
 		return key.Volume > state.LastVolume
 	}
-	return state.Group(key.Group).Keeps(d.id)
+	g := state.Group(key.Group)
+	return g.Keeps(d.id) && g.ShardOf(d.id) == key.Shard
+}
+
+// heldShards remembers which shard of each group a disk had when Collect last looked.
+type heldShards map[ids.Group]ids.Shard
+
+func (h *heldShards) changed(group ids.Group, shard ids.Shard) bool {
+	if *h == nil {
+		*h = heldShards{}
+	}
+	old, known := (*h)[group]
+	(*h)[group] = shard
+	return !known || old != shard
 }

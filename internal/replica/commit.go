@@ -1,9 +1,9 @@
 package replica
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"slices"
 
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
@@ -45,7 +45,12 @@ func (w *Writer) retry(index ids.Index, step func(view) error) error {
 func (w *Writer) commit(index ids.Index, o *object, batch []*request) error {
 	s, known := w.service, knownKey{w.volume, w.generation, index}
 	var q writeRequest
+	var c change
 	err := w.retry(index, func(v view) (err error) {
+		if v.code != nil && v.group.Worth(catalog.AnyDisk) < v.code.K {
+			// After `cluster recover`, nothing could be read back until shards are added.
+			return cmp.Or(await(w.ctx, v.state.Superseded()), errStale)
+		}
 		var ok bool
 		if q.Base, ok = s.known.Get(known); !ok {
 			agreed, err := s.agree(w.ctx, v)
@@ -56,18 +61,19 @@ func (w *Writer) commit(index ids.Index, o *object, batch []*request) error {
 			s.known.Add(known, q.Base)
 		}
 		q.Layer = v.volume.Top()
-		q.Extents, err = w.prepare(v, q.Base, batch)
+		c, err = w.prepare(v, q.Base, batch)
 		return err
 	})
-	if err != nil || len(q.Extents) == 0 {
+	if err != nil || c.changesNothing(q.Base) {
 		return err
 	}
-	base, quiet, err := w.send(index, o, q)
+	base, quiet, err := w.send(index, o, q, c)
 	if err != nil {
 		return err
 	}
 	s.known.Add(known, base)
 	if quiet {
+		c.coded.Release()
 		for _, r := range batch {
 			r.data.Release()
 		}
@@ -77,13 +83,16 @@ func (w *Writer) commit(index ids.Index, o *object, batch []*request) error {
 
 // send repeats a write until every member of one view has it, and returns the
 // Base of the next. quiet says that no call is left that may still read the data.
-func (w *Writer) send(index ids.Index, o *object, q writeRequest) (base ids.Version, quiet bool, err error) {
+func (w *Writer) send(index ids.Index, o *object, q writeRequest, c change) (base ids.Version, quiet bool, err error) {
 	s, attempts := w.service, 0
 	q.Version, q.Mark = w.number(o)
 	err = w.retry(index, func(v view) error {
 		attempts++
 		q.address = v.address()
-		replies, err := s.writeAll(w.ctx, v, q)
+		replies, err := s.writeAll(w.ctx, v, q, c)
+		if errors.Is(err, errGap) && v.code != nil {
+			return ErrFenced // Only a later generation can safely take this write back.
+		}
 		if errors.Is(err, errGap) {
 			// Some copy is not what the writer knew it to be.
 			agreed, err := s.agree(w.ctx, v)
@@ -103,13 +112,14 @@ func (w *Writer) send(index ids.Index, o *object, q writeRequest) (base ids.Vers
 	return base, attempts == 1, err
 }
 
-func (s *Service) writeAll(ctx context.Context, v view, q writeRequest) ([]writeReply, error) {
-	body := payload(q.Extents)
+func (s *Service) writeAll(ctx context.Context, v view, q writeRequest, c change) ([]writeReply, error) {
 	return gather(ctx, s.peers, v, v.group.Members(), func(ctx context.Context, disk ids.Disk) (r writeReply, err error) {
+		q := q
+		q.Extents = c.extents[v.group.ShardOf(disk)]
 		if d := s.disks[disk]; d != nil {
 			r, err = d.write(ctx, q)
 		} else {
-			r, _, err = opWrite.call(ctx, s.peers, disk, q, body...)
+			r, _, err = opWrite.call(ctx, s.peers, disk, q, payload(q.Extents)...)
 		}
 		if err == nil {
 			s.noteFull(disk, r.Fullness)
@@ -118,76 +128,4 @@ func (s *Service) writeAll(ctx context.Context, v view, q writeRequest) ([]write
 		}
 		return r, err
 	})
-}
-
-// prepare turns a batch into whole blocks, leaving out the requests that fail.
-func (w *Writer) prepare(v view, base ids.Version, batch []*request) (all []store.Extent, err error) {
-	room, err := w.room(v, base, batch)
-	if err != nil {
-		return nil, err
-	}
-	for _, r := range batch {
-		extents, err := w.extentsOf(v, base, r)
-		if r.err = nil; errors.Is(err, ErrDamaged) {
-			r.err = err
-			continue
-		} else if err != nil {
-			return nil, err
-		}
-		if room != nil && !fit(extents, room) {
-			r.err = ErrNoSpace
-			continue
-		}
-		all = append(all, extents...)
-	}
-	if base.IsZero() && !slices.ContainsFunc(all, func(e store.Extent) bool { return e.Kind != store.Absent }) {
-		return nil, nil
-	}
-	return all, nil
-}
-
-// extentsOf returns a request as whole blocks, having read those that it sets only
-// a part of.
-func (w *Writer) extentsOf(v view, base ids.Version, r *request) ([]store.Extent, error) {
-	if r.ifAbsent != nil {
-		return w.stillAbsent(v, base, r)
-	}
-	var old map[int][]byte
-	for _, block := range r.edges() {
-		contents := make([]byte, ids.BlockSize)
-		reply, err := w.readAt(v, base, readRequest{Block: block, Count: 1}, contents)
-		if err == nil {
-			err = w.service.inherit(w.ctx, v, reply.Present, block, contents)
-		}
-		if err != nil {
-			return nil, err
-		}
-		if old == nil {
-			old = map[int][]byte{}
-		}
-		old[block] = contents
-	}
-	return r.extents(old, blankOf(v, base)), nil
-}
-
-// blankOf returns the kind of block that reads as zeros: absent, unless anything
-// may show through.
-func blankOf(v view, base ids.Version) store.Kind {
-	if v.unvouched() || v.volume.Origin.Volume != 0 || v.volume.Layered && !base.IsZero() {
-		return store.Zero
-	}
-	return store.Absent
-}
-
-// readAt reads an object between its writes. Its version stands in for a lease.
-func (w *Writer) readAt(v view, base ids.Version, q readRequest, into []byte) (readReply, error) {
-	if base.IsZero() {
-		return readReply{}, nil
-	}
-	r, err := w.service.readAny(w.ctx, v, q, into)
-	if err == nil && r.Version != base {
-		w.service.known.Remove(knownKey{w.volume, w.generation, v.key.Index})
-		err = errChanged
-	}
-	return r, err
 }

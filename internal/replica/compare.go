@@ -109,12 +109,16 @@ func (d *Disk) drainGroups(ctx context.Context, groups []ids.Group) error {
 // leaves out deleted volumes and settled tombstones, which each disk drops when
 // it likes.
 func (d *Disk) listing(state *catalog.State, id ids.Group) (objects []objectDigest) {
+	g := state.Group(id)
 	for _, e := range d.store.List(id) {
 		v := state.Volume(e.Volume)
+		if g == nil || e.Shard != g.ShardOf(d.id) {
+			continue
+		}
 		if v == nil && e.Volume <= state.LastVolume || v != nil && empty(e.Info) && !e.Version.After(d.markOf(v)) {
 			continue
 		}
-		objects = append(objects, objectDigest{e.Volume, e.Index, digestOf(e.Info)})
+		objects = append(objects, objectDigest{e.Volume, e.Index, digestOf(shared(g, e.Info))})
 	}
 	return objects
 }
@@ -148,7 +152,7 @@ func (d *Disk) Fetch(ctx context.Context, state *catalog.State, source ids.Disk,
 	defer d.locks.unlock(key)
 	for {
 		now := d.state()
-		v, err := viewOf(now, key.Volume, key.Index)
+		v, err := d.viewOf(now, key.Volume, key.Index)
 		switch {
 		case err != nil && key.Volume <= now.LastVolume:
 			return 0, nil
@@ -156,7 +160,7 @@ func (d *Disk) Fetch(ctx context.Context, state *catalog.State, source ids.Disk,
 			return 0, errStale
 		case d.joined.has(v):
 			return 0, nil
-		case !d.joining(v.group) && d.store.Usage().Full && empty(d.store.Stat(key)):
+		case !d.joining(v.group) && d.store.Usage().Full && empty(d.store.Stat(v.key)):
 			return 0, ErrNoSpace
 		case !now.Up(source):
 			return 0, fmt.Errorf("%s is down", now.DescribeDisk(source))

@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"cmp"
 	"context"
 	"slices"
 
@@ -40,6 +41,8 @@ func (c *confirmation) confirm(ctx context.Context, s *Service, v view, read pro
 			return slices.ContainsFunc(inSync, func(o objectState) bool { return !o.progress().reached(want) })
 		}
 		switch {
+		case v.code != nil && inDoubt(v, read, inSync):
+			return cmp.Or(c.pause.wait(ctx), errChanged)
 		case read.reached(*c.floor) && !lacking(read.Version):
 			return nil
 		case !read.reached(*c.floor) && !lacking(*c.floor):
@@ -49,6 +52,13 @@ func (c *confirmation) confirm(ctx context.Context, s *Service, v view, read pro
 			return err
 		}
 	}
+}
+
+// inDoubt reports whether a read saw a write of an earlier generation that settling
+// may take back, or has taken back since. Later versions then prove nothing.
+func inDoubt(v view, read progress, inSync []objectState) bool {
+	return read.Version.Generation < v.volume.Generation && read.Version.After(read.Mark) &&
+		slices.ContainsFunc(inSync, func(o objectState) bool { return o.Version != read.Version })
 }
 
 // latest returns the position of the highest version.

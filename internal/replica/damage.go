@@ -2,6 +2,7 @@ package replica
 
 import (
 	"cmp"
+	"github.com/kelpie/kelpie/internal/catalog"
 	"slices"
 	"sync"
 
@@ -24,7 +25,7 @@ func (s *Service) Damage() []Damage {
 	var all []Damage
 	state := s.catalog.State()
 	for _, d := range s.disks {
-		all = append(all, d.damage.list(func(key store.Key) bool {
+		all = append(all, d.damage.list(state, func(key store.Key) bool {
 			return state.Volume(key.Volume) != nil && d.inSync(state.Group(key.Group))
 		})...)
 	}
@@ -38,13 +39,13 @@ type damageLog struct {
 	objects map[store.Key]store.Blocks
 }
 
-// set records an object's lost blocks, and returns them as ranges.
-func (l *damageLog) set(key store.Key, lost store.Blocks) []Damage {
+// set records an object's lost blocks.
+func (l *damageLog) set(key store.Key, lost store.Blocks) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	delete(l.objects, key)
 	if lost.Empty() {
-		return nil
+		return
 	}
 	if l.objects == nil {
 		l.objects = map[store.Key]store.Blocks{}
@@ -52,7 +53,6 @@ func (l *damageLog) set(key store.Key, lost store.Blocks) []Damage {
 	if len(l.objects) < maxDamage {
 		l.objects[key] = lost
 	}
-	return rangesOf(key, lost)
 }
 
 func (l *damageLog) overwritten(c store.Change) {
@@ -73,12 +73,12 @@ func (l *damageLog) overwritten(c store.Change) {
 }
 
 // list returns the damage to the objects that still matter, and forgets the rest.
-func (l *damageLog) list(matters func(store.Key) bool) (all []Damage) {
+func (l *damageLog) list(state *catalog.State, matters func(store.Key) bool) (all []Damage) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for key, lost := range l.objects {
 		if matters(key) {
-			all = append(all, rangesOf(key, lost)...)
+			all = append(all, rangesOf(state, key, lost)...)
 		} else {
 			delete(l.objects, key)
 		}
@@ -86,17 +86,12 @@ func (l *damageLog) list(matters func(store.Key) bool) (all []Damage) {
 	return all
 }
 
-func rangesOf(key store.Key, b store.Blocks) (ranges []Damage) {
+func rangesOf(state *catalog.State, key store.Key, b store.Blocks) (ranges []Damage) {
+	if code := codeOf(state, key.Group.Policy()); code != nil {
+		b = code.BlocksOn(key.Shard, b)
+	}
 	for block, count := range b.Runs() {
 		ranges = append(ranges, Damage{key.Volume, key.Index.Offset() + int64(block)*ids.BlockSize, int64(count) * ids.BlockSize})
 	}
 	return ranges
-}
-
-// overlaps reports whether any of an object's blocks lie in its damaged ranges.
-func overlaps(ranges []Damage, index ids.Index, blocks store.Blocks) bool {
-	return slices.ContainsFunc(ranges, func(d Damage) bool {
-		both := blocks.Within(store.Run(int(d.Offset-index.Offset())/ids.BlockSize, int(d.Length/ids.BlockSize)))
-		return !both.Empty()
-	})
 }

@@ -32,6 +32,7 @@ type Disk struct {
 	damage    damageLog
 	backlog   backlog
 	sightings sightings
+	shards    heldShards // Only Collect uses it.
 }
 
 func newDisk(c Config, s *Service, st *store.Store) *Disk {
@@ -68,10 +69,19 @@ func (d *Disk) reach(ctx context.Context, epoch ids.Epoch) error {
 	return d.store.Err()
 }
 
+// viewOf returns the view of what this disk holds of an object.
+func (d *Disk) viewOf(state *catalog.State, volume ids.Volume, index ids.Index) (view, error) {
+	v, err := viewOf(state, volume, index)
+	if err == nil {
+		v.key.Shard = v.group.ShardOf(d.id)
+	}
+	return v, err
+}
+
 // current returns this node's view of an object, unless the sender's is out of
 // date.
 func (d *Disk) current(a address) (view, error) {
-	v, err := viewOf(d.state(), a.Volume, a.Index)
+	v, err := d.viewOf(d.state(), a.Volume, a.Index)
 	if err != nil || v.group.Epoch > a.Epoch || !a.goodFor(v.volume) {
 		return view{}, errStale
 	}
@@ -149,7 +159,7 @@ func (d *Disk) stat(ctx context.Context, q statRequest) (objectState, error) {
 		}
 	}
 	state := objectState{Mark: d.markOf(v.volume), Fullness: d.fullness()}
-	state.Info = d.store.Stat(v.key)
+	state.Info = shared(v.group, d.store.Stat(v.key))
 	return state, d.stillCurrent(q.address)
 }
 
@@ -170,10 +180,19 @@ func (d *Disk) apply(c store.Change) (store.Info, error) {
 	}
 	d.damage.overwritten(c)
 	// Every layer is some view's highest until a view goes.
-	if v := d.state().Volume(c.Key.Volume); v != nil && v.Pruned != 0 && (len(info.Layers) > 1 || c.Layer != v.Top()) {
+	if v := d.state().Volume(c.Key.Volume); info.Undo || v != nil && v.Pruned != 0 && (len(info.Layers) > 1 || c.Layer != v.Top()) {
 		d.backlog.add(c.Key)
 	}
 	return info, nil
 }
 
 func empty(i store.Info) bool { return len(i.Layers) == 0 }
+
+// shared returns what an object should have in common on all of a group's disks.
+// Shards share their version and their layers, but not their contents.
+func shared(g *catalog.Group, i store.Info) store.Info {
+	for n := 0; g.Coded && n < len(i.Layers); n++ {
+		i.Layers[n].Digest = 0
+	}
+	return i
+}

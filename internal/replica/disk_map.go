@@ -17,11 +17,15 @@ func mapRequest(since ids.Layer) readRequest {
 // layerMap sorts the blocks of one layer by kind.
 type layerMap struct{ present, stored, lost store.Blocks }
 
-func (d *Disk) mapOf(key store.Key, layer ids.Layer) (m layerMap, err error) {
+func (d *Disk) mapOf(key store.Key, layer ids.Layer) (layerMap, error) {
 	sums, err := d.store.Sums(key, layer)
 	if err != nil {
-		return m, err
+		return layerMap{}, err
 	}
+	return mapOfSums(sums), nil
+}
+
+func mapOfSums(sums *store.Sums) (m layerMap) {
 	for block, sum := range sums {
 		switch sum.Kind() {
 		case store.Absent:
@@ -31,11 +35,11 @@ func (d *Disk) mapOf(key store.Key, layer ids.Layer) (m layerMap, err error) {
 			m.stored.Set(block)
 		case store.Data:
 			m.stored.Set(block)
-		case store.Zero:
+		case store.Zero, store.Vacant:
 		}
 		m.present.Set(block)
 	}
-	return m, nil
+	return m
 }
 
 // sight is what one view shows of an object, built from the top layer down.

@@ -40,7 +40,7 @@ func (d *Disk) readMended(q readRequest, into []byte) (readReply, error) {
 		return readReply{}, err
 	}
 	r, err := d.readInto(q, into, false)
-	if damage, ok := errors.AsType[*store.DamageError](err); ok && overlaps(found.Lost, q.Index, damage.Blocks) {
+	if damage, ok := errors.AsType[*store.DamageError](err); ok && damage.Blocks.Without(found.lost) != damage.Blocks {
 		err = ErrDamaged
 	}
 	return r, err

@@ -30,6 +30,9 @@ func (d *Disk) write(ctx context.Context, q writeRequest) (writeReply, error) {
 			return writeReply{}, errGap
 		}
 		change := store.Change{Key: v.key, Version: q.Version, Layer: q.Layer, Extents: q.Extents, Binding: true}
+		if v.code != nil {
+			change.Undo = store.SaveUndo
+		}
 		if have, err = d.apply(change); err != nil {
 			return writeReply{}, err
 		}

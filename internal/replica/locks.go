@@ -9,7 +9,7 @@ import (
 	"github.com/kelpie/kelpie/internal/store"
 )
 
-// locks lets one request at a time change each object of a disk.
+// locks lets one request at a time change each object of a disk, whatever its shard.
 type locks struct {
 	mu   sync.Mutex
 	held map[store.Key]chan struct{} // Closed on release.
@@ -31,6 +31,7 @@ func (l *locks) lock(ctx context.Context, key store.Key) error {
 func (l *locks) try(key store.Key) <-chan struct{} {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	key.Shard = 0
 	if released, ok := l.held[key]; ok {
 		return released
 	}
@@ -41,6 +42,7 @@ func (l *locks) try(key store.Key) <-chan struct{} {
 func (l *locks) unlock(key store.Key) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	key.Shard = 0
 	close(l.held[key])
 	delete(l.held, key)
 }

@@ -17,6 +17,8 @@ var (
 	opLevel   = op[levelRequest, levelReply, *levelRequest, *levelReply](0x0306)
 	opFetch   = op[fetchRequest, fetchReply, *fetchRequest, *fetchReply](0x0307)
 	opCompare = op[compareRequest, compareReply, *compareRequest, *compareReply](0x0308)
+	opShard   = op[shardRequest, shardReply, *shardRequest, *shardReply](0x0309)
+	opUndo    = op[levelRequest, nothing, *levelRequest, *nothing](0x030a)
 )
 
 type nothing struct{}
@@ -251,6 +253,44 @@ func (m *fetchReply) fields(c *codec) {
 	number(c, &m.Rest)
 	flag(c, &m.Busy)
 	list(c, &m.Extents, extent)
+}
+
+// shardRequest asks for a layer of a shard, at a stage unless it is frozen.
+type shardRequest struct {
+	address
+	Layer  ids.Layer
+	Frozen bool
+	stage
+	Want store.Blocks
+	// Prints asks for fingerprints in place of blocks.
+	Prints bool
+}
+
+func (m *shardRequest) fields(c *codec) {
+	m.address.fields(c)
+	number(c, &m.Layer)
+	flag(c, &m.Frozen)
+	version(c, &m.Version)
+	version(c, &m.Over)
+	blocks(c, &m.Want)
+	flag(c, &m.Prints)
+}
+
+// shardReply is followed by the wanted blocks. Only those in Good mean anything.
+type shardReply struct {
+	layerMap
+	Good  store.Blocks
+	Epoch ids.Epoch
+	Busy  bool
+}
+
+func (m *shardReply) fields(c *codec) {
+	blocks(c, &m.present)
+	blocks(c, &m.stored)
+	blocks(c, &m.lost)
+	blocks(c, &m.Good)
+	number(c, &m.Epoch)
+	flag(c, &m.Busy)
 }
 
 // compareRequest gives the sender's digest of each of some groups.

@@ -131,6 +131,10 @@ func (s *Service) serve() {
 	opFetch.handle(s, func(d *Disk, ctx context.Context, q fetchRequest, _ []byte) (fetchReply, *buffer.Buffer, error) {
 		return d.fetch(ctx, q)
 	})
+	opShard.handle(s, func(d *Disk, ctx context.Context, q shardRequest, _ []byte) (shardReply, *buffer.Buffer, error) {
+		return d.shard(ctx, q)
+	})
+	opUndo.answer(s, (*Disk).undo)
 	opStat.answer(s, (*Disk).stat)
 	opMark.answer(s, (*Disk).mark)
 	opSurvey.answer(s, (*Disk).survey)

@@ -106,12 +106,16 @@ func (d *Disk) pruneBacklog() error {
 // that is all of them. Later views are made from the present ones, so what is
 // hidden stays hidden. Only an in-sync disk knows that its layers are right.
 func (d *Disk) prune(key store.Key) (done bool, err error) {
-	v, err := viewOf(d.state(), key.Volume, key.Index)
-	if err != nil || !v.group.Keeps(d.id) {
+	v, err := d.viewOf(d.state(), key.Volume, key.Index)
+	if err != nil || !v.group.Keeps(d.id) || v.key != key {
 		return true, nil //nolint:nilerr // The whole object is garbage.
 	}
 	if !d.inSync(v.group) {
 		return false, nil
+	}
+	undone, err := d.dropUndo(v)
+	if err != nil {
+		return false, err
 	}
 	info, mark := d.store.Stat(key), d.markOf(v.volume)
 	settled := !info.Version.After(mark)
@@ -132,7 +136,10 @@ func (d *Disk) prune(key store.Key) (done bool, err error) {
 			_, err = d.store.Apply(c)
 		}
 	}
-	return err == nil && (settled || hidden == nil), err
+	if !undone && hidden == nil {
+		d.sightings.settled(key, sighting{version: info.Version, at: time.Now()}, mark) // In case the mark never comes.
+	}
+	return err == nil && undone && (settled || hidden == nil), err
 }
 
 // hiddenBlocks returns, for each of an object's layers, the blocks that no view of

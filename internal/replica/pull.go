@@ -24,7 +24,7 @@ func (v view) source(self ids.Disk) ids.Disk {
 
 // pull makes a locked object equal to source's, fetching only the blocks that
 // differ, and returns how many bytes those were. If want is not nil, source must
-// be at that version.
+// be at that version. A shard has no one source: it is worked out from the others.
 //
 // The top layer and the version change last and together. The frozen layers go
 // first under the old version, so a crash leaves no version on other contents.
@@ -32,13 +32,12 @@ func (d *Disk) pull(ctx context.Context, v view, source ids.Disk, want *ids.Vers
 	ctx, cancel := context.WithTimeout(ctx, copyTimeout)
 	defer cancel()
 	p := puller{disk: d, view: v, source: source}
+	attempt := p.copy
+	if v.code != nil {
+		attempt = p.rebuild
+	}
 	for range pullAttempts {
-		if err = p.top(ctx, want); errors.Is(err, errRestDiffers) {
-			if err = p.frozen(ctx); err == nil {
-				err = p.top(ctx, want)
-			}
-		}
-		if !errors.Is(err, errChanged) {
+		if err = attempt(ctx, want); !errors.Is(err, errChanged) {
 			break
 		}
 	}
@@ -46,6 +45,16 @@ func (d *Disk) pull(ctx context.Context, v view, source ids.Disk, want *ids.Vers
 		_, err = d.mend(ctx, v)
 	}
 	return p.moved, err
+}
+
+func (p *puller) copy(ctx context.Context, want *ids.Version) error {
+	err := p.top(ctx, want)
+	if errors.Is(err, errRestDiffers) {
+		if err = p.frozen(ctx); err == nil {
+			err = p.top(ctx, want)
+		}
+	}
+	return err
 }
 
 var errRestDiffers = errors.Join(errChanged, errors.New("its frozen layers differ"))

@@ -4,16 +4,11 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"time"
 
 	"github.com/kelpie/kelpie/internal/buffer"
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
 )
-
-// hedgeAfter is how long a read waits for one disk before it also asks the next.
-// It is several times what a busy spinning disk takes.
-const hedgeAfter = 100 * time.Millisecond
 
 // Read fills whole blocks of an object: with a volume's last acknowledged data, or
 // with a snapshot's.
@@ -22,6 +17,13 @@ func (s *Service) Read(ctx context.Context, ref catalog.Ref, index ids.Index, bl
 		v, r, err := s.read(ctx, ref, index, readRequest{Block: block, Count: len(into) / ids.BlockSize}, into)
 		if err == nil {
 			err = s.inherit(ctx, v, r.Present, block, into)
+		}
+		if errors.Is(err, ErrDamaged) && v.code != nil && len(into) > ids.BlockSize {
+			// Shards are read by the stripe, so the damage may lie beside these blocks.
+			half := len(into) / ids.BlockSize / 2
+			if err = s.Read(ctx, ref, index, block, into[:half*ids.BlockSize]); err == nil {
+				err = s.Read(ctx, ref, index, block+half, into[half*ids.BlockSize:])
+			}
 		}
 		if !again(err) {
 			return err
@@ -61,12 +63,16 @@ func (s *Service) read(ctx context.Context, ref catalog.Ref, index ids.Index, q 
 	}
 }
 
-// readAny reads from one in-sync disk.
+// readAny reads from one in-sync disk, or from as few shards as will do.
 func (s *Service) readAny(ctx context.Context, v view, q readRequest, into []byte) (readReply, error) {
 	q.address = v.address()
+	attempt := s.readCopy
+	if v.code != nil && !q.MapOnly {
+		attempt = s.readStripes
+	}
 	for _, disk := range v.group.InSync {
 		// A read that cannot wait cannot hang, so it needs no goroutine.
-		if d := s.disks[disk]; d != nil && !q.MapOnly && closed(d.synced) {
+		if d := s.disks[disk]; d != nil && !q.MapOnly && v.code == nil && closed(d.synced) {
 			if r, err := d.readInto(q, into, true); err == nil {
 				return r, nil
 			}
@@ -74,7 +80,7 @@ func (s *Service) readAny(ctx context.Context, v view, q readRequest, into []byt
 	}
 	var pause backoff
 	for {
-		r, err := s.readHedged(ctx, v, q, into)
+		r, err := attempt(ctx, v, q, into)
 		if !errors.Is(err, errNoCopy) {
 			return r, err
 		}
@@ -87,77 +93,52 @@ func (s *Service) readAny(ctx context.Context, v view, q readRequest, into []byt
 	}
 }
 
-var errNoCopy = errors.New("no copy answered")
-
 type readAnswer struct {
 	readReply
 	body *buffer.Buffer
-	err  error
 }
 
-// readHedged asks one disk after another, each as soon as the last has failed or
-// is slow, and takes the first answer.
-func (s *Service) readHedged(ctx context.Context, v view, q readRequest, into []byte) (readReply, error) {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	disks := s.preferred(v)
-	answers := make(chan readAnswer, len(disks))
-	state, routes := v.state, s.peers.rerouted.Load()
-	slow := time.NewTimer(hedgeAfter)
-	defer slow.Stop()
-	for asked, failed, more := 0, 0, true; failed < len(disks); {
-		if more && asked < len(disks) {
-			disk := disks[asked]
-			s.tasks.start(func() { answers <- s.readFrom(ctx, disk, q) })
-			asked++
-			slow.Reset(hedgeAfter)
-		}
-		more = true
-		select {
-		case a := <-answers:
-			if a.err == nil || errors.Is(a.err, ErrDamaged) { // The disk has asked the other copies.
-				clear(into[copy(into, bytesOf(a.body)):])
-				a.body.Release()
-				return a.readReply, a.err
-			}
-			if errors.Is(a.err, errChanged) && q.Since != 0 {
-				return readReply{}, a.err
-			}
-			failed++
-		case <-slow.C:
-			if s.peers.rerouted.Load() != routes {
-				return readReply{}, errStale
-			}
-			s.peers.suspect(disks[asked-1])
-			slow.Reset(patience)
-		case <-state.Superseded():
-			if state, more = s.catalog.State(), false; !v.holdsIn(state) {
-				return readReply{}, errStale
-			}
-		case <-ctx.Done():
-			return readReply{}, context.Cause(ctx)
-		case <-s.tasks.ctx.Done():
-			return readReply{}, ErrClosed
-		}
+func releaseAll(answers []answer[readAnswer]) {
+	for _, a := range answers {
+		a.reply.body.Release()
 	}
-	return readReply{}, errNoCopy
 }
 
-func (s *Service) readFrom(ctx context.Context, disk ids.Disk, q readRequest) (a readAnswer) {
+// readCopy asks one disk after another, and takes the first answer.
+func (s *Service) readCopy(ctx context.Context, v view, q readRequest, into []byte) (readReply, error) {
+	answers, err := hedge[readAnswer]{
+		disks: s.preferred(v), first: 1, more: 1,
+		call: func(ctx context.Context, disk ids.Disk) (readAnswer, error) { return s.readFrom(ctx, disk, q) },
+		enough: func(answers []answer[readAnswer], slow bool) bool {
+			if slow {
+				return false
+			}
+			// A disk that reports damage has asked the other copies.
+			err := answers[len(answers)-1].err
+			return err == nil || errors.Is(err, ErrDamaged) || errors.Is(err, errChanged) && q.Since != 0
+		},
+	}.run(ctx, s.peers, v)
+	defer releaseAll(answers)
+	if err != nil {
+		return readReply{}, err
+	}
+	a := answers[len(answers)-1]
+	if clear(into[copy(into, bytesOf(a.reply.body)):]); v.code != nil {
+		a.reply.widen(v.code)
+	}
+	return a.reply.readReply, a.err
+}
+
+func (s *Service) readFrom(ctx context.Context, disk ids.Disk, q readRequest) (a readAnswer, err error) {
 	if d := s.disks[disk]; d != nil {
-		a.readReply, a.body, a.err = d.read(ctx, q)
+		a.readReply, a.body, err = d.read(ctx, q)
 	} else {
-		a.readReply, a.body, a.err = opRead.call(ctx, s.peers, disk, q)
+		a.readReply, a.body, err = opRead.call(ctx, s.peers, disk, q)
 	}
-	if a.err == nil && !q.MapOnly && !a.Present.Empty() && len(bytesOf(a.body)) != q.Count*ids.BlockSize {
-		a.err = errMalformed
+	if err == nil && !q.MapOnly && !a.Present.Empty() && len(bytesOf(a.body)) != q.Count*ids.BlockSize {
+		err = errMalformed
 	}
-	if a.err != nil {
-		a.body.Release()
-		a.body = nil
-		s.peers.failed(disk, a.err)
-	}
-	return a
+	return a, err
 }
 
 // preferred orders a group's in-sync disks: this node's first, doubtful ones
@@ -167,7 +148,7 @@ func (s *Service) preferred(v view) []ids.Disk {
 	disks := slices.Concat(v.group.InSync[first:], v.group.InSync[:first])
 	rank := func(disk ids.Disk) int {
 		switch {
-		case !v.state.Up(disk) || s.peers.suspected(disk):
+		case s.peers.doubtful(v, disk):
 			return 2
 		case s.disks[disk] == nil:
 			return 1

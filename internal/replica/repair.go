@@ -18,6 +18,8 @@ type Findings struct {
 	Checked  int64 // Bytes read and verified.
 	Repaired int   // Blocks mended, and copies made equal to the others.
 	Lost     []Damage
+
+	lost store.Blocks // Of one object, as its disk counts them.
 }
 
 // Add adds other to f.
@@ -57,8 +59,9 @@ func (d *Disk) mend(ctx context.Context, v view) (found Findings, err error) {
 		}
 		lost.Add(bad)
 	}
-	found.Lost = d.damage.set(v.key, lost)
-	if found.Repaired > 0 || len(found.Lost) > 0 {
+	d.damage.set(v.key, lost)
+	found.Lost, found.lost = rangesOf(v.state, v.key, lost), lost
+	if found.Repaired > 0 || !lost.Empty() {
 		d.service.log.Warn("found damaged blocks", "disk", v.state.DescribeDisk(d.id), "volume", v.volume.Name,
 			"offset", v.key.Index.Offset(), "repaired", found.Repaired, "lost", lost.Count())
 	}
@@ -67,6 +70,9 @@ func (d *Disk) mend(ctx context.Context, v view) (found Findings, err error) {
 
 // mendLayer takes out of bad the blocks that it could replace.
 func (d *Disk) mendLayer(ctx context.Context, v view, layer ids.Layer, bad *store.Blocks) error {
+	if v.code != nil && !bad.Empty() {
+		return d.mendShard(ctx, v, layer, bad)
+	}
 	var unasked error
 	for _, source := range v.group.InSync {
 		switch {
@@ -101,19 +107,27 @@ func (d *Disk) mendFrom(ctx context.Context, v view, source ids.Disk, layer ids.
 		return err
 	}
 	// Nothing changes a frozen layer, so any copy of it is the right one.
-	frozen := layer < v.volume.Top()
-	same := frozen || f.Version == have.Version
-	good := goodBlocks(v.key, f.Extents, bad, sums, same, frozen)
+	same := layer < v.volume.Top() || f.Version == have.Version
+	if err := d.replace(v, layer, f.Extents, bad, same); err != nil || same || bad.Empty() {
+		return err
+	}
+	return errChanged
+}
+
+// replace stores the good ones of some blocks, and takes them out of bad.
+func (d *Disk) replace(v view, layer ids.Layer, fetched []store.Extent, bad *store.Blocks, same bool) error {
+	sums, err := d.store.Sums(v.key, layer)
+	if err != nil {
+		return err
+	}
+	good := goodBlocks(v.key, fetched, bad, sums, same, layer < v.volume.Top())
 	if len(good) > 0 {
-		if _, err := d.apply(store.Change{Key: v.key, Version: have.Version, Layer: layer, Extents: good}); err != nil {
+		if _, err := d.apply(store.Change{Key: v.key, Version: d.store.Stat(v.key).Version, Layer: layer, Extents: good}); err != nil {
 			return err
 		}
 	}
 	for _, e := range good {
 		bad.Clear(e.Block)
-	}
-	if !same && !bad.Empty() {
-		return errChanged
 	}
 	return nil
 }

@@ -1,8 +1,6 @@
 package replica
 
 import (
-	"bytes"
-
 	"github.com/kelpie/kelpie/internal/buffer"
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/store"
@@ -82,7 +80,7 @@ func (r *request) extents(old map[int][]byte, blank store.Kind) (extents []store
 			copy(contents[from:to], blockOf(r.data.Bytes, block-first)[from:to])
 		}
 		edge := store.Extent{Block: block, Count: 1, Kind: store.Data, Data: contents}
-		if r.data == nil && bytes.Count(contents, []byte{0}) == len(contents) {
+		if r.data == nil && allZeros(contents) {
 			edge.Kind, edge.Data = blank, nil
 		}
 		extents = append(extents, edge)

@@ -13,7 +13,7 @@ func (d *Disk) Scrub(ctx context.Context, key store.Key) (Findings, error) {
 	var found Findings
 	err := d.whileInSync(ctx, key, func(v view) (err error) {
 		// Writes wait for a repair, so look first without the lock.
-		if found.Checked, err = d.verify(key); err != nil || found.Checked >= 0 {
+		if found.Checked, err = d.verify(v.key); err != nil || found.Checked >= 0 {
 			return err
 		}
 		repaired := found.Repaired
@@ -41,7 +41,7 @@ func (d *Disk) verify(key store.Key) (total int64, err error) {
 func (d *Disk) whileInSync(ctx context.Context, key store.Key, step func(view) error) error {
 	var pause backoff
 	for {
-		v, err := viewOf(d.state(), key.Volume, key.Index)
+		v, err := d.viewOf(d.state(), key.Volume, key.Index)
 		if err != nil || !d.inSync(v.group) {
 			return nil //nolint:nilerr // The volume was deleted, which leaves nothing to check.
 		}

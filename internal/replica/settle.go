@@ -57,15 +57,21 @@ func (w *Writer) settle() {
 //
 // The latest version on an in-sync disk wins. Every acknowledged write is on all
 // of those, so the others lack at most one that was never acknowledged. A disk
-// that stays silent is ejected, and with it whatever only it had.
+// that stays silent is ejected, and with it whatever only it had. Shards go back
+// instead if too few have the write for the others to decode it.
 func (s *Service) agree(ctx context.Context, v view) (store.Info, error) {
-	states, err := s.statAll(ctx, v, v.group.InSync, statRequest{})
+	states, err := s.statAll(ctx, v, v.group.InSync, statRequest{Prune: v.code != nil})
+	if err == nil && v.code != nil {
+		err = s.takeBack(ctx, v, states)
+	}
 	if err != nil {
 		return store.Info{}, err
 	}
 	best := latest(states)
 	source, agreed := v.group.InSync[best], states[best].Info
-	differs := func(o objectState) bool { return o.Version != agreed.Version }
+	differs := func(o objectState) bool {
+		return o.Version != agreed.Version && (v.code == nil || o.Undo || !empty(o.Info) || !empty(agreed))
+	}
 	if _, err := s.levelAll(ctx, v, v.group.InSync, states, differs, source, agreed.Version); err != nil {
 		return agreed, err
 	}

@@ -185,7 +185,7 @@ func (d *Disk) survey(ctx context.Context, q surveyRequest) (surveyReply, error)
 	if err != nil {
 		return surveyReply{}, err
 	}
-	keys := d.surveyed(v, q)
+	keys := d.surveyed(state, v, q)
 	if q.Snapshot != 0 || q.Since != 0 {
 		keys = slices.DeleteFunc(keys, func(key store.Key) bool { return !q.concerns(v, d.store.Stat(key).Layers) })
 	}
@@ -199,7 +199,7 @@ func (d *Disk) survey(ctx context.Context, q surveyRequest) (surveyReply, error)
 	return r, d.store.Err()
 }
 
-func (d *Disk) surveyed(v *catalog.Volume, q surveyRequest) (keys []store.Key) {
+func (d *Disk) surveyed(state *catalog.State, v *catalog.Volume, q surveyRequest) (keys []store.Key) {
 	if q.Unsettled {
 		return slices.DeleteFunc(d.store.Unsettled(v.ID), func(key store.Key) bool {
 			written := d.store.Stat(key).Version.Generation
@@ -210,7 +210,7 @@ func (d *Disk) surveyed(v *catalog.Volume, q surveyRequest) (keys []store.Key) {
 		return d.store.Keys(v.ID)
 	}
 	for i := q.Index; i < q.End; i++ {
-		if key := (store.Key{Volume: v.ID, Group: v.Group(i), Index: i}); !d.store.Stat(key).Version.IsZero() {
+		if key := (store.Key{Volume: v.ID, Group: v.Group(i), Index: i, Shard: state.Group(v.Group(i)).ShardOf(d.id)}); !d.store.Stat(key).Version.IsZero() {
 			keys = append(keys, key)
 		}
 	}

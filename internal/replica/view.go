@@ -3,6 +3,7 @@ package replica
 import (
 	"context"
 	"errors"
+	"github.com/kelpie/kelpie/internal/erasure"
 	"time"
 
 	"github.com/kelpie/kelpie/internal/catalog"
@@ -15,7 +16,8 @@ type view struct {
 	state  *catalog.State
 	volume *catalog.Volume
 	group  *catalog.Group
-	key    store.Key
+	key    store.Key     // Its shard is set only in a disk's own view.
+	code   *erasure.Code // Nil for copies.
 	// snapshot is the one that is being read, or 0 for the volume as it is now.
 	snapshot ids.Layer
 }
@@ -28,7 +30,14 @@ func viewOf(state *catalog.State, volume ids.Volume, index ids.Index) (view, err
 		return view{}, ErrDeleted
 	}
 	key := store.Key{Volume: volume, Group: v.Group(index), Index: index}
-	return view{state: state, volume: v, group: state.Group(key.Group), key: key}, nil
+	return view{state: state, volume: v, group: state.Group(key.Group), key: key, code: codeOf(state, v.Policy)}, nil
+}
+
+func codeOf(state *catalog.State, policy ids.Policy) *erasure.Code {
+	if p := state.Policies[policy]; p != nil && p.Coded() {
+		return erasure.For(p.K, p.M, p.Cauchy)
+	}
+	return nil
 }
 
 // viewAt is for reading a volume or a snapshot.

@@ -1,0 +1,87 @@
+package catalog
+
+import (
+	"maps"
+	"math/bits"
+	"slices"
+
+	"github.com/kelpie/kelpie/internal/ids"
+)
+
+// ShardOf returns the shard that a disk holds of the group's objects, or is to hold.
+func (g *Group) ShardOf(disk ids.Disk) ids.Shard {
+	if !g.Coded {
+		return 0
+	}
+	if i := slices.Index(g.Home, disk); i >= 0 {
+		return ids.Shard(i)
+	}
+	return g.Former[disk]
+}
+
+// Worth counts the copies, or the different shards, on those in-sync disks that
+// match. While a shard moves, two disks have it.
+func (g *Group) Worth(match func(ids.Disk) bool) int {
+	if !g.Coded {
+		return count(g.InSync, match)
+	}
+	var shards uint32
+	for _, disk := range g.InSync {
+		if match(disk) {
+			shards |= 1 << g.ShardOf(disk)
+		}
+	}
+	return bits.OnesCount32(shards)
+}
+
+// AnyDisk matches every disk.
+func AnyDisk(ids.Disk) bool { return true }
+
+// movedTo returns the group with a new home. A disk that is joining stops, unless its
+// place stays as it was.
+func (g Group) movedTo(home []ids.Disk) Group {
+	moved := g
+	if moved.Home = home; g.Coded {
+		if moved.Home = g.seat(home); moved.Home == nil {
+			return g
+		}
+		moved.Former = nil
+		for _, disk := range g.InSync {
+			if !slices.Contains(home, disk) {
+				moved.Former = with(moved.Former, disk, g.ShardOf(disk))
+			}
+		}
+	}
+	moved.Joining = slices.DeleteFunc(slices.Clone(g.Joining), func(d ids.Disk) bool {
+		return !slices.Contains(home, d) || moved.ShardOf(d) != g.ShardOf(d)
+	})
+	return moved
+}
+
+// seat orders a new home so that its in-sync disks keep their shards. It returns nil
+// if two have the same one: the move must wait until one of them has left.
+func (g *Group) seat(home []ids.Disk) []ids.Disk {
+	home = slices.Clone(home)
+	for _, disk := range g.InSync {
+		from, to := slices.Index(home, disk), int(g.ShardOf(disk))
+		if from < 0 || from == to {
+			continue
+		}
+		if other := home[to]; slices.Contains(g.InSync, other) && g.ShardOf(other) == g.ShardOf(disk) {
+			return nil
+		}
+		home[from], home[to] = home[to], home[from]
+	}
+	return home
+}
+
+// forgetFormer drops the shards of the disks that are no longer in sync.
+func (g *Group) forgetFormer() {
+	if len(g.Former) > 0 {
+		g.Former = maps.Clone(g.Former)
+		maps.DeleteFunc(g.Former, func(d ids.Disk, _ ids.Shard) bool { return !slices.Contains(g.InSync, d) })
+	}
+	if len(g.Former) == 0 {
+		g.Former = nil
+	}
+}
