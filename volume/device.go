@@ -96,9 +96,9 @@ func (d *device) checkWritable(end int64) error {
 	switch v := d.session.gateway.state().Volume(d.ref.Volume); {
 	case v == nil:
 		return report(replica.ErrDeleted)
-	case v.Chain[len(v.Chain)-1].First != d.opened.Chain[len(d.opened.Chain)-1].First:
+	case v.Reset != d.opened.Reset:
 		// What the client has read, or has loaded so far, is gone.
-		return fmt.Errorf("%w: the volume was rolled back while this client had it open", nbd.ErrPermission)
+		return fmt.Errorf("%w: the volume was rolled back or restored while this client had it open", nbd.ErrPermission)
 	case end > v.Size:
 		return fmt.Errorf("%w: the volume was shrunk to %d bytes", nbd.ErrNoSpace, v.Size)
 	}

@@ -42,6 +42,9 @@ func (g *Gateway) Snapshot(ctx context.Context, names map[ids.Volume]string) err
 		// Guests get as long as they were held.
 		held := time.Since(began)
 		if held >= limit/2 {
+			if limit == longestPause {
+				return err // One stuck volume must not keep holding the others.
+			}
 			limit = min(2*limit, longestPause)
 		}
 		select {

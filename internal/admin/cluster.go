@@ -101,7 +101,9 @@ func (a *Admin) Recover(ctx context.Context) (api.Recovery, error) {
 		recovery.Disks = append(recovery.Disks, owners[d.Node].Name+":"+d.Path)
 	}
 	slices.Sort(recovery.Disks)
-	short := func(id ids.Group, g *catalog.Group) bool { return len(g.InSync) < s.Policies[id.Policy()].Width() }
+	short := func(id ids.Group, g *catalog.Group) bool {
+		return g.Worth(catalog.AnyDisk) < s.Policies[id.Policy()].Width()
+	}
 	for _, v := range s.VolumesIn(short) {
 		recovery.FewerCopies = append(recovery.FewerCopies, health.Unnamed(v).Qualify(v.Name))
 	}

@@ -195,7 +195,7 @@ func (s *State) reset(v Volume, to View) error {
 	old := v.Origin
 	// A client that was cut off remembers contents that are now gone.
 	v = v.displacing()
-	v.View, v.Pruned = to, s.Epoch
+	v.View, v.Pruned, v.Reset = to, s.Epoch, s.Epoch
 	v.Generation++
 	v.Settled = v.Generation
 	s.putVolume(v)

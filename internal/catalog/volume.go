@@ -26,6 +26,8 @@ type Volume struct {
 	Layered bool `json:",omitempty"`
 	// Pruned is when a view of the volume last ceased to exist.
 	Pruned ids.Epoch `json:",omitempty"`
+	// Reset is when it was last rolled back, or a restore began or was undone.
+	Reset ids.Epoch `json:",omitempty"`
 	// Deleted is set on a volume that is kept only for the clones of its snapshots.
 	Deleted bool  `json:",omitempty"`
 	Load    *Load `json:",omitempty"`

@@ -30,7 +30,7 @@ func TestCreateIsRefused(t *testing.T) {
 		{"a", gib, 3, Conflict, "needs 3 zones and the cluster has 2\nAdd nodes, or use --copies 2."},
 		{"a", gib, 2, Outdated, "last volume of 2 copies"},
 	} {
-		r.refuses(CreateVolume{Name: c.name, Size: c.size, Scheme: Scheme{c.copies}}, c.cause, c.words)
+		r.refuses(CreateVolume{Name: c.name, Size: c.size, Scheme: Scheme{Copies: c.copies}}, c.cause, c.words)
 	}
 	r.do(CreateVolume{Name: strings.Repeat("a", 128), Size: MaxVolumeSize, Scheme: Scheme{Copies: 1}})
 }

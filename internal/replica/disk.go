@@ -150,7 +150,7 @@ func (d *Disk) stat(ctx context.Context, q statRequest) (objectState, error) {
 	}
 	d.store.SetMark(q.Volume, q.Mark)
 	if q.Drain && q.Prune {
-		if _, err := d.prune(v.key); err != nil {
+		if _, err := d.prune(v.key, allLayers); err != nil {
 			return objectState{}, err
 		}
 		// The sender compares disks that have pruned by the same views.

@@ -94,7 +94,9 @@ func (d *Disk) readMap(q readRequest) (readReply, error) {
 		if err != nil {
 			return r, err
 		}
-		same.Add(now.add(layer.ID, m).Within(old.add(layer.ID, m)))
+		shown := now.add(layer.ID, m)
+		same.Add(shown.Within(old.add(layer.ID, m)))
+		r.Lost.Add(shown.Within(m.lost))
 		if layer.ID == v.volume.Top() {
 			r.Own = m.stored
 		}

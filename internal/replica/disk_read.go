@@ -17,6 +17,11 @@ func (d *Disk) read(ctx context.Context, q readRequest) (readReply, *buffer.Buff
 	}
 	if q.MapOnly {
 		r, err := d.readMap(q)
+		if err == nil && q.Mend && !r.Lost.Empty() {
+			if _, err = d.repair(d.service.tasks.ctx, q.address); err == nil {
+				r, err = d.readMap(q)
+			}
+		}
 		return r, nil, err
 	}
 	body := buffer.Get(q.Count * ids.BlockSize)

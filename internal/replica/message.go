@@ -91,12 +91,15 @@ type readRequest struct {
 	MapOnly bool
 	// Since is a snapshot for the map to compare with.
 	Since ids.Layer
+	// Mend asks that lost blocks be mended first: they may turn out to be absent.
+	Mend bool
 }
 
 func (m *readRequest) fields(c *codec) {
 	m.address.fields(c)
 	span(c, &m.Block, &m.Count)
 	flag(c, &m.MapOnly)
+	flag(c, &m.Mend)
 	number(c, &m.Since)
 }
 
@@ -108,8 +111,8 @@ type readReply struct {
 	// Present has the blocks that are not absent.
 	Present store.Blocks
 	// A map also gives those that are not zero either, those of them that are
-	// in the volume's top layer, and those that differ from Since.
-	Stored, Own, Changed store.Blocks
+	// in the volume's top layer or lost, and those that differ from Since.
+	Stored, Own, Lost, Changed store.Blocks
 }
 
 func (m *readReply) fields(c *codec) {
@@ -119,6 +122,7 @@ func (m *readReply) fields(c *codec) {
 	blocks(c, &m.Present)
 	blocks(c, &m.Stored)
 	blocks(c, &m.Own)
+	blocks(c, &m.Lost)
 	blocks(c, &m.Changed)
 }
 

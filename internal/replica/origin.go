@@ -48,6 +48,8 @@ func fromOrigin(err error) error {
 	return err
 }
 
+var exactMap = readRequest{Count: ids.BlocksPerObject, MapOnly: true, Mend: true}
+
 // Fill copies into one object of a clone the data that it reads from its origin.
 // Writes may go on meanwhile.
 func (w *Writer) Fill(ctx context.Context, index ids.Index) error {
@@ -69,11 +71,14 @@ func (w *Writer) Fill(ctx context.Context, index ids.Index) error {
 // newFill reads what an object lacks of its origin, and returns nil if that is nothing.
 func (s *Service) newFill(ctx context.Context, v view) (*request, error) {
 	origin, index := v.volume.Origin, v.key.Index
-	_, own, err := s.read(ctx, v.ref(), index, mapRequest(0), nil)
+	_, own, err := s.read(ctx, v.ref(), index, exactMap, nil)
 	if err != nil {
 		return nil, err
 	}
 	m, err := s.Map(ctx, origin, 0, index)
+	if err == nil && m.Stored.Without(own.Lost) != m.Stored {
+		return nil, ErrDamaged // Nothing says whether the clone has these blocks.
+	}
 	lacking := m.Stored.Without(own.Present)
 	if err != nil || lacking.Empty() {
 		return nil, fromOrigin(err)
@@ -91,9 +96,9 @@ func (s *Service) newFill(ctx context.Context, v view) (*request, error) {
 
 // stillAbsent returns the blocks of a fill that no write has got to first.
 func (w *Writer) stillAbsent(v view, base ids.Version, r *request) (extents []store.Extent, err error) {
-	now, err := w.readAt(v, base, mapRequest(0), nil)
+	now, err := w.readAt(v, base, exactMap, nil)
 	absent := r.ifAbsent.Without(now.Present)
-	if err == nil && v.unvouched() && !absent.Empty() {
+	if err == nil && (v.unvouched() && !absent.Empty() || r.ifAbsent.Without(now.Lost) != *r.ifAbsent) {
 		err = ErrDamaged
 	}
 	for block, count := range absent.Runs() {

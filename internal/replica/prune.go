@@ -3,7 +3,9 @@ package replica
 import (
 	"cmp"
 	"context"
+	"errors"
 	"maps"
+	"math"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -19,6 +21,9 @@ import (
 const (
 	// pruneAtOnce is how many objects' pruning shares a commit of the journal.
 	pruneAtOnce = 16
+	// layersAtOnce is how many layers are pruned before writes get their turn.
+	layersAtOnce = 16
+	allLayers    = math.MaxInt
 	// prunePatience is how long pruning waits for an object that is being written.
 	prunePatience = 500 * time.Millisecond
 )
@@ -81,12 +86,9 @@ func (d *Disk) pruneBacklog() error {
 	prunes.SetLimit(pruneAtOnce)
 	for _, key := range d.backlog.take() {
 		prunes.Go(func() (err error) {
-			ctx, cancel := context.WithTimeout(d.service.tasks.ctx, prunePatience)
-			defer cancel()
 			done := false
-			if !failed.Load() && d.locks.lock(ctx, key) == nil {
-				done, err = d.prune(key)
-				d.locks.unlock(key)
+			if !failed.Load() {
+				done, err = d.pruneInTurns(key)
 			}
 			if err != nil {
 				failed.Store(true)
@@ -102,10 +104,28 @@ func (d *Disk) pruneBacklog() error {
 	return prunes.Wait()
 }
 
+var errMoreLayers = errors.New("more layers are to be pruned")
+
+func (d *Disk) pruneInTurns(key store.Key) (done bool, err error) {
+	for {
+		ctx, cancel := context.WithTimeout(d.service.tasks.ctx, prunePatience)
+		locked := d.locks.lock(ctx, key) == nil
+		if cancel(); !locked {
+			return false, nil
+		}
+		done, err = d.prune(key, layersAtOnce)
+		d.locks.unlock(key)
+		if !errors.Is(err, errMoreLayers) {
+			return done, err
+		}
+		time.Sleep(time.Millisecond) // A write that waits for the lock takes it meanwhile.
+	}
+}
+
 // prune drops the blocks of a locked object that no view shows, and reports whether
 // that is all of them. Later views are made from the present ones, so what is
 // hidden stays hidden. Only an in-sync disk knows that its layers are right.
-func (d *Disk) prune(key store.Key) (done bool, err error) {
+func (d *Disk) prune(key store.Key, layers int) (done bool, err error) {
 	v, err := d.viewOf(d.state(), key.Volume, key.Index)
 	if err != nil || !v.group.Keeps(d.id) || v.key != key {
 		return true, nil //nolint:nilerr // The whole object is garbage.
@@ -133,6 +153,9 @@ func (d *Disk) prune(key store.Key) (done bool, err error) {
 			c.Extents = append(c.Extents, store.Extent{Block: block, Count: count, Kind: store.Absent})
 		}
 		if len(c.Extents) > 0 {
+			if layers--; layers < 0 {
+				return false, errMoreLayers
+			}
 			_, err = d.store.Apply(c)
 		}
 	}
@@ -152,13 +175,14 @@ func hiddenBlocks(v *catalog.Volume, layers []store.LayerInfo, mapOf func(ids.La
 		return nil, nil
 	}
 	hidden, hides := make([]store.Blocks, len(layers)), make([]store.Blocks, len(layers))
+	unreadable := make([]bool, len(layers))
 	for i := lowest; i < len(layers); i++ {
 		m, err := mapOf(layers[i].ID)
 		if err != nil {
 			return nil, err
 		}
 		if heads[i] == nil {
-			hidden[i] = m.present
+			hidden[i], unreadable[i] = m.present, m.lost == allBlocks
 		}
 		hides[i] = m.present.Without(m.lost)
 	}
@@ -172,6 +196,9 @@ func hiddenBlocks(v *catalog.Volume, layers []store.LayerInfo, mapOf func(ids.La
 				break // Its own view shows all that this one does below it.
 			}
 			hidden[i] = hidden[i].Within(above)
+			if unreadable[i] {
+				hidden[i] = store.Blocks{} // A change would make the loss last.
+			}
 			above.Add(hides[i])
 		}
 	}

@@ -114,7 +114,10 @@ func (p *puller) frozen(ctx context.Context) error {
 		}
 		f, err := p.fetch(ctx, layer)
 		if err == nil {
-			err = p.apply(layer, f, have.Version.Max(begun), d.inSync(p.view.group))
+			// What lies below a layer that this copy was written in was complete by then.
+			complete := d.inSync(p.view.group) || have.Version == f.Version ||
+				!p.view.unvouched() && !empty(have) && layer < have.Layers[len(have.Layers)-1].ID
+			err = p.apply(layer, f, have.Version.Max(begun), complete)
 		}
 		f.body.Release()
 		if err != nil {

@@ -54,6 +54,12 @@ func (d *Disk) mend(ctx context.Context, v view) (found Findings, err error) {
 		err = d.mendLayer(ctx, v, layer.ID, &bad)
 		found.Checked += checked
 		found.Repaired += damaged - bad.Count()
+		if !bad.Empty() && layer.ID < v.volume.Top() {
+			// The others may have pruned what is left.
+			if bad = d.stillNeeded(v.key, layer.ID, bad); bad.Empty() {
+				err = nil
+			}
+		}
 		if err != nil {
 			return found, err
 		}
@@ -66,6 +72,16 @@ func (d *Disk) mend(ctx context.Context, v view) (found Findings, err error) {
 			"offset", v.key.Index.Offset(), "repaired", found.Repaired, "lost", lost.Count())
 	}
 	return found, nil
+}
+
+// stillNeeded prunes a locked object, and returns what is left of some blocks.
+func (d *Disk) stillNeeded(key store.Key, layer ids.Layer, blocks store.Blocks) store.Blocks {
+	if _, err := d.prune(key, allLayers); err == nil {
+		if m, err := d.mapOf(key, layer); err == nil {
+			return blocks.Within(m.present)
+		}
+	}
+	return blocks
 }
 
 // mendLayer takes out of bad the blocks that it could replace.
@@ -106,8 +122,11 @@ func (d *Disk) mendFrom(ctx context.Context, v view, source ids.Disk, layer ids.
 	if err != nil {
 		return err
 	}
-	// Nothing changes a frozen layer, so any copy of it is the right one.
-	same := layer < v.volume.Top() || f.Version == have.Version
+	// Nothing changes a frozen layer, so any copy that is not behind has it right.
+	same := f.Version == have.Version || layer < v.volume.Top() && f.Version.After(have.Version)
+	if d.inSync(v.group) {
+		d.store.SetMark(v.key.Volume, f.Mark)
+	}
 	if err := d.replace(v, layer, f.Extents, bad, same); err != nil || same || bad.Empty() {
 		return err
 	}
@@ -120,7 +139,7 @@ func (d *Disk) replace(v view, layer ids.Layer, fetched []store.Extent, bad *sto
 	if err != nil {
 		return err
 	}
-	good := goodBlocks(v.key, fetched, bad, sums, same, layer < v.volume.Top())
+	good := goodBlocks(v.key, fetched, bad, sums, same)
 	if len(good) > 0 {
 		if _, err := d.apply(store.Change{Key: v.key, Version: d.store.Stat(v.key).Version, Layer: layer, Extents: good}); err != nil {
 			return err
@@ -134,8 +153,8 @@ func (d *Disk) replace(v view, layer ids.Layer, fetched []store.Extent, bad *sto
 
 // goodBlocks picks from fetched extents the replacements for bad blocks: those
 // with the right sum or, where the sum itself was lost, those of a copy with the
-// same contents. A block that is absent from a frozen layer has been pruned there.
-func goodBlocks(key store.Key, fetched []store.Extent, bad *store.Blocks, sums *store.Sums, same, frozen bool) (good []store.Extent) {
+// same contents.
+func goodBlocks(key store.Key, fetched []store.Extent, bad *store.Blocks, sums *store.Sums, same bool) (good []store.Extent) {
 	for _, e := range fetched {
 		for i := range e.Count {
 			one := store.Extent{Block: e.Block + i, Count: 1, Kind: e.Kind}
@@ -145,9 +164,7 @@ func goodBlocks(key store.Key, fetched []store.Extent, bad *store.Blocks, sums *
 			if e.Kind == store.Data {
 				one.Data = blockOf(e.Data, i)
 			}
-			sum := sums[one.Block]
-			if same && sum.Kind() == store.Lost || frozen && e.Kind == store.Absent ||
-				e.Kind == store.Data && store.SumOf(key, one.Block, one.Data) == sum {
+			if sum := sums[one.Block]; same && sum.Kind() == store.Lost || e.Kind == store.Data && store.SumOf(key, one.Block, one.Data) == sum {
 				good = append(good, one)
 			}
 		}

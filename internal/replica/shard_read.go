@@ -124,7 +124,7 @@ func (r stripeRead) assemble(answers []answer[readAnswer], chosen readAnswer, q 
 
 // widen turns a shard's map of stripes into the object's map of blocks.
 func (r *readReply) widen(code *erasure.Code) {
-	for _, set := range []*store.Blocks{&r.Present, &r.Stored, &r.Own, &r.Changed} {
+	for _, set := range []*store.Blocks{&r.Present, &r.Stored, &r.Own, &r.Lost, &r.Changed} {
 		*set = code.BlocksOf(*set)
 	}
 }

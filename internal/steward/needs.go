@@ -19,7 +19,7 @@ type needs struct {
 func findNeeds(s *catalog.State) needs {
 	n := needs{awaited: map[ids.Disk]bool{}, replaceable: map[ids.Disk]bool{}}
 	zones := workingZones(s, s.Up)
-	for _, g := range s.Groups() {
+	for id, g := range s.Groups() {
 		up := 0
 		for _, d := range g.InSync {
 			if s.Up(d) {
@@ -28,7 +28,7 @@ func findNeeds(s *catalog.State) needs {
 				n.awaited[d] = true
 			}
 		}
-		if up == len(g.InSync) || up == 0 {
+		if up == len(g.InSync) || g.Worth(s.Up) < min(g.Worth(catalog.AnyDisk), s.Policies[id.Policy()].Needed()) {
 			continue // It is not stuck, or there is nothing to copy from.
 		}
 		for _, d := range g.Home {

@@ -85,11 +85,11 @@ func stranded(s *catalog.State, lost []catalog.Disk) bool {
 	}
 	zones := len(workingZones(s, up))
 	for id, g := range s.Groups() {
-		left := countOf(g.InSync, up)
-		if left == len(g.InSync) || left >= s.Policies[id.Policy()].Minimum() {
+		left := g.Worth(up)
+		if left == g.Worth(catalog.AnyDisk) || left >= s.Policies[id.Policy()].Minimum() {
 			continue
 		}
-		if left == 0 || zones < s.Policies[id.Policy()].Minimum() {
+		if left < s.Policies[id.Policy()].Needed() || zones < s.Policies[id.Policy()].Minimum() {
 			return true
 		}
 	}
