@@ -37,7 +37,7 @@ func scrub(in invocation) error {
 	case len(r.Errors) > 0:
 		return api.Errorf(api.Failed, "the scrub is not complete:\n  %s\nSee kelpie status, and scrub again.", strings.Join(r.Errors, "\n  "))
 	case r.Lost > 0:
-		return api.Errorf(api.Failed, "no copy is good of %s\nWrite them again, or restore their volumes from a backup.", units.Count(r.Lost, "block"))
+		return api.Errorf(api.Failed, "found %s with no good copy\nWrite what is lost again, or restore the volume from a backup.", units.Count(r.Lost, "block"))
 	}
 	return err
 }

@@ -53,7 +53,7 @@ func describeMoving(m api.Moving) string {
 	if m.Groups == 0 {
 		return "nothing"
 	}
-	return fmt.Sprintf("%s, %d%% of all are in place%s", units.Count(m.Groups, "group"), 100*(m.TotalGroups-m.Groups)/m.TotalGroups, describePace(m))
+	return fmt.Sprintf("%s to bring in sync, %d%% in place%s", units.Count(m.Groups, "group"), 100*(m.TotalGroups-m.Groups)/m.TotalGroups, describePace(m))
 }
 
 // describePace returns what is known of the work left, to end a sentence with.

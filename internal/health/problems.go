@@ -90,6 +90,8 @@ func (s Survey) downNodes() (problems []string) {
 		case n.Mode == api.Maintenance:
 			problems = append(problems, fmt.Sprintf("node %s is down for maintenance, so its copies are not rebuilt\n"+
 				"Start it again, and then run: kelpie node maintenance %[1]s off", n.Name))
+		case !s.Quorum: // Nothing can be removed then.
+			problems = append(problems, fmt.Sprintf("node %s is down: it does not answer at %s\nStart it again.", n.Name, n.Address))
 		default:
 			problems = append(problems, fmt.Sprintf("node %s is down: it does not answer at %s\n"+
 				"Start it again, or if it is gone for good: kelpie node remove %[1]s --yes", n.Name, n.Address))
@@ -109,15 +111,27 @@ func (s Survey) badDisks() (problems []string) {
 		case down[d.Node]:
 		case d.State == api.Down:
 			problems = append(problems, fmt.Sprintf("disk %s:%s is down: %s\n"+
-				"If it is only slow or full, it returns by itself once that ends. Otherwise mend or mount it and restart its node, "+
-				"or if it is gone for good: kelpie disk remove %s --yes",
-				d.Node, d.Path, d.Fault, d.ID))
+				"%s, or if it is gone for good: kelpie disk remove %s --yes",
+				d.Node, d.Path, d.Fault, s.cure(d), d.ID))
 		case d.Full:
 			problems = append(problems, fmt.Sprintf("disk %s:%s is full, so writes that need space on it fail\n"+
 				"Delete or trim volumes, free space on its file system, or add disks.", d.Node, d.Path))
 		}
 	}
 	return problems
+}
+
+// cure says what brings a disk back. One that is open and has not failed is only
+// slow, full, or held down after flapping.
+func (s Survey) cure(d api.Disk) string {
+	for _, r := range s.Reports {
+		for id, report := range r.Disks {
+			if id.String() == d.ID && report.Fault == "" {
+				return "It returns by itself once it keeps taking writes in time. Check its device and its free space"
+			}
+		}
+	}
+	return "Mend or mount it and restart its node"
 }
 
 func (s Survey) missingCopies() (problems []string) {
@@ -152,15 +166,15 @@ func (s Survey) outlook(scheme catalog.Scheme, fewest int, working diskSet) stri
 	}
 	switch {
 	case fewest == 0:
-		return "Bring back what is down: without a good copy, nothing can be rebuilt."
+		return "Bring back what is down: without a good copy, those parts can be neither read nor rebuilt."
 	case len(zones) < scheme.Width():
-		return fmt.Sprintf("Bring back what is down, or add nodes: %v need %d zones, and the working disks are in %d.",
+		return fmt.Sprintf("Bring back what is down, or add nodes or disks: %v need %d zones, and the working disks are in %d.",
 			scheme, scheme.Width(), len(zones))
 	case awaited:
 		return fmt.Sprintf("Bring back what is down. Except in maintenance, its copies are rebuilt elsewhere after %s (rebuild-after).",
 			units.Duration(s.State.Settings.RebuildAfter))
 	default:
-		return "They are being rebuilt. To wait for that: kelpie cluster wait"
+		return "They are being rebuilt. The progress is under \"moving\" in: kelpie status"
 	}
 }
 
