@@ -140,7 +140,10 @@ func (s *Store) readMap(id layerKey, l layer, how access) (m *blockMap, current 
 	err = s.unlocked(func() (err error) {
 		if m, err = s.maps.read(id.key, l, how); err != nil {
 			s.doubtDevice()
-			m, err = s.maps.read(id.key, l, how)
+			// A page in the cache may be stale, and an error may pass.
+			if m, err = s.maps.read(id.key, l, how); err != nil && how != direct {
+				m, err = s.maps.read(id.key, l, direct)
+			}
 		}
 		return err
 	})

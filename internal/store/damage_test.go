@@ -208,6 +208,27 @@ func TestRottenDataInTheJournalCostsOneBlock(t *testing.T) {
 	})
 }
 
+func TestBadSectorInTheJournalCostsNoMoreThanItsBlock(t *testing.T) {
+	journalPath := Config{Dir: "/disk"}.journalPath(testLabel.Disk)
+	story(t, Config{}, func(t *testing.T, r *rig) {
+		at := ringAt + r.ring.head
+		r.write(0, r.data(0, 3))
+		r.disk.Spoil(journalPath, at+2*ids.BlockSize) // The second block of the last batch.
+		r.disk.Spoil(journalPath, at+2*mib)           // Nothing is there.
+		r.powerCycle()
+		r.wantDamage(blocksOf(1))
+		r.restart()
+		r.wantDamage(blocksOf(1))
+
+		// Unreadable records may have been acknowledged.
+		at = ringAt + r.ring.head
+		r.write(0, r.data(5, 1))
+		r.disk.Spoil(journalPath, at)
+		r.powerOff()
+		wantError(t, r.open(), syscall.EIO)
+	})
+}
+
 func TestRotIsNotTakenForATornTail(t *testing.T) {
 	journalPath := Config{Dir: "/disk"}.journalPath(testLabel.Disk)
 	faults := map[string]func(r *rig, batchAt int64){

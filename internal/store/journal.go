@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"slices"
+	"syscall"
 
 	"github.com/kelpie/kelpie/internal/buffer"
 	"github.com/kelpie/kelpie/internal/disk"
@@ -140,6 +142,25 @@ func (j *journal) around(io func([]byte, int64) (int, error), p []byte, at int64
 }
 
 func (j *journal) read(p []byte, at int64) error { return j.around(j.file.ReadAt, p, at) }
+
+// salvage is read for when a bad sector should cost only its own block. It returns the
+// positions of those that it left as zeros, and an error if they are many.
+func (j *journal) salvage(p []byte, at int64) (unreadable []int64, _ error) {
+	const most = 16
+	if j.read(p, at) == nil {
+		return nil, nil
+	}
+	for block := range slices.Chunk(p, ids.BlockSize) {
+		if err := j.read(block, at); err != nil {
+			if clear(block); len(unreadable) == most || !errors.Is(err, syscall.EIO) {
+				return nil, err
+			}
+			unreadable = append(unreadable, at)
+		}
+		at += ids.BlockSize
+	}
+	return unreadable, nil
+}
 
 // write makes a batch durable.
 func (j *journal) write(b batch) error {

@@ -114,7 +114,8 @@ func (s *Store) carryHome(blocks []homeward) error {
 	slice, merged := buffer.Get(int(to-from)), buffer.Get(cellSize)
 	defer slice.Release()
 	defer merged.Release()
-	if err := s.journal.read(slice.Bytes, from); err != nil {
+	// A block that cannot be read will fail its sum at home.
+	if _, err := s.journal.salvage(slice.Bytes, from); err != nil {
 		return err
 	}
 	slices.SortFunc(blocks, func(a, b homeward) int { return cmp.Compare(a.home, b.home) })

@@ -2,6 +2,8 @@ package store
 
 import (
 	"fmt"
+	"slices"
+	"syscall"
 
 	"github.com/kelpie/kelpie/internal/buffer"
 	"github.com/kelpie/kelpie/internal/ids"
@@ -34,9 +36,9 @@ func (j *journal) checkSeal(checkpoint uint64) error {
 func (j *journal) replay(at int64, apply func(batch) error) error {
 	r := &ringReader{journal: j, buf: buffer.Get(maxBatch)}
 	defer r.buf.Release()
-	b, found := r.batchAt(at)
+	b, found := r.expect(at)
 	for found {
-		next, more := r.batchAt(b.next)
+		next, more := r.expect(b.next)
 		if !more && !r.hasItsData(b) {
 			at = b.next
 			break
@@ -69,10 +71,11 @@ func (j *journal) resume(checkpoint uint64, r ring) error {
 
 // ringReader reads the ring in large steps. After an error it finds nothing.
 type ringReader struct {
-	journal  *journal
-	buf      *buffer.Buffer
-	from, to int64 // The positions that buf holds.
-	err      error
+	journal    *journal
+	buf        *buffer.Buffer
+	from, to   int64   // The positions that buf holds.
+	unreadable []int64 // Those of them that it could not read.
+	err        error
 }
 
 // bytes returns whole blocks, up to maxBatch, until the next call.
@@ -80,7 +83,8 @@ func (r *ringReader) bytes(at int64, n int) []byte {
 	const step = 256 << 10
 	if r.err == nil && (at < r.from || at+int64(n) > r.to) {
 		r.from, r.to = at, at+int64(max(n, step))
-		if err := r.journal.read(r.buf.Bytes[:r.to-at], at); err != nil {
+		var err error
+		if r.unreadable, err = r.journal.salvage(r.buf.Bytes[:r.to-at], at); err != nil {
 			r.err = fmt.Errorf("cannot read %s: %w", r.journal.path, err)
 		}
 	}
@@ -88,6 +92,23 @@ func (r *ringReader) bytes(at int64, n int) []byte {
 		return make([]byte, n)
 	}
 	return r.buf.Bytes[at-r.from:][:n]
+}
+
+// expect is batchAt where the next batch would be. Records that cannot be read there
+// may have been acknowledged.
+func (r *ringReader) expect(at int64) (batch, bool) {
+	b, found := r.batchAt(at)
+	if found || r.err != nil {
+		return b, found
+	}
+	end := at + ids.BlockSize
+	if start := r.bytes(at, ids.BlockSize); le.Uint64(start[frameHeader:]) == uint64(at) {
+		end = at + int64(wholeBlocks(int(min(frameSize(start), maxBatch))))
+	}
+	if slices.ContainsFunc(r.unreadable, func(bad int64) bool { return at <= bad && bad < end }) {
+		r.err = fmt.Errorf("cannot read %s at position %d: %w", r.journal.path, at, syscall.EIO)
+	}
+	return b, false
 }
 
 // batchAt returns the batch at a position, if its records are whole. One left
@@ -114,7 +135,8 @@ func (r *ringReader) hasItsData(b batch) bool {
 	for _, record := range b.records {
 		for _, p := range record.pieces {
 			for i := 0; p.journalled() && i < p.count; i++ {
-				if SumOf(record.id.key, p.block+i, data[:ids.BlockSize]) != p.sums[i] {
+				// A bad sector is no sign of a torn write.
+				if SumOf(record.id.key, p.block+i, data[:ids.BlockSize]) != p.sums[i] && !slices.Contains(r.unreadable, b.next-int64(len(data))) {
 					return false
 				}
 				data = data[ids.BlockSize:]
