@@ -74,8 +74,11 @@ func printDifference(w io.Writer, d api.Difference) {
 		fmt.Fprintln(w, "Nothing changed.")
 		return
 	}
-	fmt.Fprintf(w, "%s changed in %s: %s of data and %s of zeros.\n",
-		units.Size(d.Bytes), units.Count(d.Ranges, "range"), units.Size(d.Bytes-d.ZeroBytes), units.Size(d.ZeroBytes))
+	fmt.Fprintf(w, "%s changed in %s", units.Size(d.Bytes), units.Count(d.Ranges, "range"))
+	if d.ZeroBytes > 0 {
+		fmt.Fprintf(w, ": %s of data and %s of zeros", units.Size(d.Bytes-d.ZeroBytes), units.Size(d.ZeroBytes))
+	}
+	fmt.Fprintln(w, ".")
 }
 
 const openRanges = `{"ranges": [`

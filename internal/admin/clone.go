@@ -73,7 +73,7 @@ func (a *Admin) Flatten(ctx context.Context, q api.VolumeName, send func(api.Pro
 	outcome.Snapshots = []string{}
 	for _, snap := range cmp.Or(a.node.Catalog.State().Volume(v.ID), v).Snapshots {
 		if !snap.Deleted && snap.Origin != (catalog.Ref{}) {
-			outcome.Snapshots = append(outcome.Snapshots, snap.Name)
+			outcome.Snapshots = append(outcome.Snapshots, q.Name+"@"+snap.Name)
 		}
 	}
 	return outcome, nil
