@@ -48,7 +48,11 @@ func loseANode(c scene, role string, fault func(scene, string)) {
 func TestF1NodeThatIsCutOffServesNothingStale(t *testing.T) {
 	play(t, 3, func(c scene) {
 		v := c.filled("a", 1)
+		v.Close()
+		c.AwaitHealthy() // The volume is settled, so only a lease vouches for n3's copy.
 		reader := v.Via("n3")
+		reader.Read(0, ids.BlockSize)
+		time.Sleep(50 * time.Millisecond) // That read has asked for one.
 		reader.Read(0, ids.BlockSize)
 		c.Net.Isolate("n3")
 		v.Write(0, sim.Pattern(7, ids.BlockSize))
@@ -103,7 +107,7 @@ func TestF2DiskThatHungCatchesUpUnaided(t *testing.T) {
 		finish := c.guest(v, 16)
 		n.Disks[0].Hang()
 		time.Sleep(3 * time.Second)
-		c.says(api.Degraded, "hung or slow")
+		c.says(api.Degraded, "disk n2:/disk1 is down: it is hung or slow: a small write took over 300ms", "It returns by itself")
 		n.Disks[0].Release()
 		c.AwaitHealthy()
 		finish(longestStall)
