@@ -77,7 +77,7 @@ func (in invocation) name(position int, what string) (string, error) {
 }
 
 // number returns a flag's value, which must lie in a range.
-func (in invocation) number(flag string, least, most int) (int, error) {
+func (in invocation) number(flag string, least, most int) (int, error) { //nolint:unparam // A range reads best with both ends.
 	n, err := strconv.Atoi(in.String(flag))
 	if err != nil || n < least || n > most {
 		return 0, usagef("--%s must be a number from %d to %d, not %q", flag, least, most, in.String(flag))
@@ -94,7 +94,7 @@ func (in invocation) optionalNumber(flag string, most int) (int, error) {
 }
 
 // numberFlag returns a flag for invocation.number to read.
-func numberFlag(name string, value int, usage string) cli.Flag {
+func numberFlag(name string, value int, usage string) cli.Flag { //nolint:unparam // The defaults are equal by chance.
 	return &cli.StringFlag{Name: name, Value: strconv.Itoa(value), DefaultText: strconv.Itoa(value), Usage: usage}
 }
 
