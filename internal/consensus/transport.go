@@ -53,6 +53,7 @@ type transport struct {
 	heartbeat func(raft.RPC)
 	// promoting is a node that is about to vote, and gets a voter's heartbeats.
 	promoting atomic.Uint32
+	beat      atomic.Int64 // The number of the last.
 }
 
 func newTransport(e *engine) *transport {
@@ -89,6 +90,11 @@ func (t *transport) awaitBeat(to ids.Node) bool {
 		due := time.Since(t.started)%nonvoterPace < voterPace ||
 			ids.Node(t.promoting.Load()) == to || slices.Contains(e.voters(), to)
 		if due && e.Storage.log.stuckFor() < stuckLimit {
+			// Between heartbeats Raft sleeps on a timer for each peer, unless it was asked
+			// to verify its lead. Those timers would be half of an idle leader's wake-ups.
+			if beat := int64(time.Since(t.started) / voterPace); t.beat.Swap(beat) != beat {
+				e.raft.VerifyLeader()
+			}
 			return true
 		}
 	}
