@@ -173,4 +173,5 @@ func TestVolumeXML(t *testing.T) {
 		t.Errorf("got %s", plain.stdout)
 	}
 	kelpie(t, "volume xml db --target vdb --reconnect").prints(`dev="vdb"`, "<reconnect delay=")
+	kelpie(t, "volume xml db --target sda").prints(`dev="sda" bus="scsi"`)
 }

@@ -18,6 +18,9 @@ const reconnectSeconds = 120
 // targetPattern is what libvirt's schema allows as the name of a disk.
 var targetPattern = regexp.MustCompile(`^(vd|sd|hd|xvd)[a-z]+$`)
 
+// buses has the bus that a disk's name implies, by its first two letters.
+var buses = map[string]string{"vd": "virtio", "sd": "scsi", "hd": "ide", "xv": "xen"}
+
 func volumeXMLCommand() *cli.Command {
 	return reporting(cli.Command{
 		Name: "xml", ArgsUsage: "NAME[@SNAP]",
@@ -73,6 +76,6 @@ func domainDisk(v api.VolumeInfo, target string, reconnect bool) *libvirtxml.Dom
 			Name: "qemu", Type: "raw", Cache: "none", Discard: "unmap", ErrorPolicy: "stop", RErrorPolicy: "stop",
 		},
 		Source: &libvirtxml.DomainDiskSource{Network: source},
-		Target: &libvirtxml.DomainDiskTarget{Dev: target, Bus: "virtio"},
+		Target: &libvirtxml.DomainDiskTarget{Dev: target, Bus: buses[target[:2]]},
 	}
 }
