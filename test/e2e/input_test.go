@@ -148,7 +148,7 @@ func TestCommandsRefuseBadInputAndChangeNothing(t *testing.T) {
 		{"cluster init", 1, "already a member"},
 		{"cluster join " + token, 1, "already a member"},
 		{"volume create ../b 1G", 2, "not a valid volume name"},
-		{"volume create b@c 1G", 2, "not a valid volume name"},
+		{"volume create b@c 1G", 2, "names a snapshot"},
 		{"volume create b 0", 2, "size"},
 		{"volume create b ten", 2, "ten"},
 		{"volume create b 257T", 2, "256 TiB"},
