@@ -109,7 +109,7 @@ func TestFlagsGoAnywhere(t *testing.T) {
 		"--dir /dev/null/other volume create help 1G --copies 2 --json --dir DIR",
 	} {
 		kelpie(t, strings.ReplaceAll(line, "DIR", n.dir)).prints(`"size_bytes"`)
-		if got, want := n.asked(), []any{api.NewVolume{Name: "help", SizeBytes: 1 << 30, Copies: 2}}; !reflect.DeepEqual(got, want) {
+		if got, want := n.asked(), []any{api.NewVolume{Name: "help", SizeBytes: 1 << 30, Scheme: api.Scheme{Copies: 2}}}; !reflect.DeepEqual(got, want) {
 			t.Errorf("%q asked %+v", line, got)
 		}
 	}

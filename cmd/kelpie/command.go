@@ -94,7 +94,7 @@ func (in invocation) optionalNumber(flag string, most int) (int, error) {
 }
 
 // numberFlag returns a flag for invocation.number to read.
-func numberFlag(name string, value int, usage string) cli.Flag { //nolint:unparam // The defaults are equal by chance.
+func numberFlag(name string, value int, usage string) cli.Flag {
 	return &cli.StringFlag{Name: name, Value: strconv.Itoa(value), DefaultText: strconv.Itoa(value), Usage: usage}
 }
 

@@ -42,7 +42,7 @@ func TestCommandsSendWhatWasTyped(t *testing.T) {
 		"node drain n2 --cancel":         api.ModeChange{Member: n2, Mode: api.Draining},
 		"node remove n2 --yes":           n2,
 		"disk remove --yes n2:/d":        api.Member{Disk: "n2:/d"},
-		"volume create db 1.5T":          api.NewVolume{Name: "db", SizeBytes: 3 << 39, Copies: 3},
+		"volume create db 1.5T":          api.NewVolume{Name: "db", SizeBytes: 3 << 39, Scheme: api.Scheme{Copies: 3}},
 		"volume rename db old":           api.Rename{Name: "db", NewName: "old"},
 		"volume resize db 2G":            api.Resize{Name: "db", SizeBytes: 2 << 30},
 		"volume resize db +1G":           api.Resize{Name: "db", SizeBytes: 1 << 30, Relative: true},

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,7 +10,6 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/kelpie/kelpie/internal/api"
-	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/image"
 	"github.com/kelpie/kelpie/internal/units"
 	"github.com/kelpie/kelpie/snapshot"
@@ -22,7 +22,7 @@ func snapshotReceiveCommand() *cli.Command {
 		Description: help("A full stream makes the volume NAME. An incremental one needs NAME to have its base snapshot, to be\n"+
 			"unchanged since, and not to be in use. Nothing changes unless the whole stream is good.",
 			"kelpie snapshot receive db < db-monday.kelpie"),
-		Flags: []cli.Flag{numberFlag("copies", defaultCopies, "keep `N` copies of a new volume")},
+		Flags: defaultSchemeFlags(),
 	}, onVolume(receiveSnapshot))
 }
 
@@ -34,7 +34,7 @@ type received struct {
 }
 
 func receiveSnapshot(in invocation, name string) error {
-	copies, err := in.number("copies", 1, catalog.MaxCopies)
+	scheme, err := in.scheme()
 	if err != nil {
 		return err
 	}
@@ -43,7 +43,7 @@ func receiveSnapshot(in invocation, name string) error {
 	}
 	ctx, stop := interruptible(in.Context.Context)
 	defer stop()
-	r, err := in.restore(ctx, api.Destination{Name: name, Copies: copies})
+	r, err := in.restore(ctx, api.Destination{Name: name, Scheme: scheme})
 	if err != nil {
 		return transferError(ctx, adviseOnStream(err), "nothing was received", "nothing was changed")
 	}
@@ -64,8 +64,8 @@ func (in invocation) restore(ctx context.Context, q api.Destination) (r received
 	if r.Snapshot, r.Base = stream.Header().Snapshot, stream.Header().Base; r.Snapshot == nil {
 		return r, errors.New("the stream names no snapshot")
 	}
-	if r.Base != nil && !in.IsSet("copies") {
-		q.Copies = 0
+	if r.Base == nil {
+		q.Scheme = cmp.Or(q.Scheme, defaultScheme)
 	}
 	meter := in.transferMeter()
 	defer meter.clear()

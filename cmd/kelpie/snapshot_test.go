@@ -24,7 +24,7 @@ func TestSnapshotCommandsSendWhatWasTyped(t *testing.T) {
 		"snapshot delete a@s --yes":                 a,
 		"snapshot rollback --yes b@t":               b,
 		"volume clone a@s vm":                       api.NewClones{Parent: a, Name: "vm"},
-		"volume clone a@s vm --count 20 --copies 2": api.NewClones{Parent: a, Name: "vm", Count: 20, Copies: 2},
+		"volume clone a@s vm --count 20 --copies 2": api.NewClones{Parent: a, Name: "vm", Count: 20, Scheme: api.Scheme{Copies: 2}},
 	} {
 		kelpie(t, line).prints()
 		if got := n.asked(); !reflect.DeepEqual(got, []any{want}) {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
 
@@ -11,16 +12,14 @@ import (
 	"github.com/kelpie/kelpie/internal/units"
 )
 
-const defaultCopies = 3
-
 func volumeCommand() *cli.Command {
 	return family("volume", "create, inspect and change volumes",
 		reporting(cli.Command{
 			Name: "create", ArgsUsage: "NAME SIZE",
 			Usage: "create an empty volume",
-			Description: help("It takes no space until it is written. Each copy is kept in another zone.",
-				"kelpie volume create db 100G", "kelpie volume create scratch 1.5T --copies 2"),
-			Flags: []cli.Flag{numberFlag("copies", defaultCopies, "keep `N` copies")},
+			Description: help("It takes no space until it is written. Each copy, or shard, is kept in another zone.",
+				"kelpie volume create db 100G", "kelpie volume create scratch 1.5T --copies 2", "kelpie volume create archive 10T --ec 4+2"),
+			Flags: defaultSchemeFlags(),
 		}, onVolume(createVolume)),
 		volumeListCommand(), volumeInfoCommand(), volumeCloneCommand(), volumeFlattenCommand(),
 		reporting(cli.Command{
@@ -87,11 +86,11 @@ func createVolume(in invocation, name string) error {
 	if err != nil {
 		return err
 	}
-	copies, err := in.number("copies", 1, catalog.MaxCopies)
+	scheme, err := in.scheme()
 	if err != nil {
 		return err
 	}
-	v, err := call(in, api.CreateVolume, api.NewVolume{Name: name, SizeBytes: size, Copies: copies})
+	v, err := call(in, api.CreateVolume, api.NewVolume{Name: name, SizeBytes: size, Scheme: cmp.Or(scheme, defaultScheme)})
 	if err != nil {
 		return err
 	}

@@ -7,7 +7,6 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/kelpie/kelpie/internal/api"
-	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/units"
 )
 
@@ -16,12 +15,12 @@ func volumeCloneCommand() *cli.Command {
 		Name: "clone", ArgsUsage: "NAME@SNAP NEW",
 		Usage: "make volumes that start as a snapshot",
 		Description: help("A clone copies nothing, and stores only the blocks that are written to it. It stays intact\n"+
-			"if the snapshot or its volume is deleted. A fleet is made whole or not at all.",
+			"if the snapshot or its volume is deleted. A fleet is made whole or not at all.\n"+
+			"A clone's policy covers what is written to it, and the rest once it is flattened.",
 			"kelpie volume clone debian@v1 web", "kelpie volume clone debian@v1 vm --count 100"),
-		Flags: []cli.Flag{
+		Flags: append(schemeFlags("as the snapshot's volume"),
 			&cli.StringFlag{Name: "count", Usage: "make a fleet of `N` clones, named NEW-1 to NEW-N"},
-			&cli.StringFlag{Name: "copies", Usage: "keep `N` copies of what is written to a clone", DefaultText: "as the snapshot's volume"},
-		},
+		),
 	}, onSnapshot(cloneVolume))
 }
 
@@ -42,7 +41,7 @@ func cloneVolume(in invocation, parent api.SnapshotName) (err error) {
 	if q.Count, err = in.optionalNumber("count", api.MaxFleet); err != nil {
 		return err
 	}
-	if q.Copies, err = in.optionalNumber("copies", catalog.MaxCopies); err != nil {
+	if q.Scheme, err = in.scheme(); err != nil {
 		return err
 	}
 	clones, err := call(in, api.CloneVolume, q)

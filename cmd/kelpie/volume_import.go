@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,7 +12,6 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/kelpie/kelpie/internal/api"
-	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/image"
 	"github.com/kelpie/kelpie/internal/units"
 	"github.com/kelpie/kelpie/snapshot"
@@ -25,11 +25,10 @@ func volumeImportCommand() *cli.Command {
 			"may be compressed with gzip, bzip2, xz or zstd. The volume appears only once it is complete.",
 			"kelpie volume import debian.qcow2 debian", "kelpie volume import - web --copies 2 < web.raw.xz",
 			"kelpie volume import /dev/vg0/db db --format raw"),
-		Flags: []cli.Flag{
-			numberFlag("copies", defaultCopies, "keep `N` copies"),
+		Flags: append(defaultSchemeFlags(),
 			formatFlag("insist on a `FORMAT`", image.Readable),
 			switchFlag("follow", "trust the image, and read the backing and data files that it names"),
-		},
+		),
 	}, importVolume)
 }
 
@@ -45,7 +44,7 @@ func importVolume(in invocation) error {
 	if err != nil {
 		return err
 	}
-	copies, err := in.number("copies", 1, catalog.MaxCopies)
+	scheme, err := in.scheme()
 	if err != nil {
 		return err
 	}
@@ -67,7 +66,7 @@ func importVolume(in invocation) error {
 	}
 	ctx, stop := interruptible(in.Context.Context)
 	defer stop()
-	v, err := in.upload(ctx, source, api.Destination{Name: name, Copies: copies})
+	v, err := in.upload(ctx, source, api.Destination{Name: name, Scheme: cmp.Or(scheme, defaultScheme)})
 	if err != nil {
 		return transferError(ctx, err, cannot, "no volume was made")
 	}

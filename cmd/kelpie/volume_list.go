@@ -16,7 +16,7 @@ func volumeListCommand() *cli.Command {
 	return reporting(cli.Command{
 		Name:  "list",
 		Usage: "list the volumes",
-		Description: help("USED is the data in one copy, with the volume's snapshots and without its parent.",
+		Description: help("USED is the data with the volume's snapshots, and without its parent, further copies or parity.",
 			"kelpie volume list"),
 		Flags: []cli.Flag{switchFlag("all", "also list the volumes being imported, and the deleted ones that clones still need")},
 	}, listVolumes)
@@ -61,7 +61,7 @@ func showVolume(in invocation, name string) error {
 		row(w, "name:", v.Name)
 		row(w, "size:", fmt.Sprintf("%s (%d bytes)", units.Size(v.SizeBytes), v.SizeBytes))
 		row(w, "policy:", v.Policy)
-		row(w, "used:", fmt.Sprintf("%s (%s in all copies)", units.Size(v.UsedBytes), units.Size(v.StoredBytes)))
+		row(w, "used:", describeUse(v.Volume))
 		row(w, "created:", v.Created.Local().Format(time.RFC3339))
 		showLineage(w, v)
 		row(w, "writer:", describeWriter(v.Volume))
@@ -88,6 +88,14 @@ func showLineage(w io.Writer, v api.VolumeInfo) {
 	row(w, "parent:", describeParent(v.Parent))
 	row(w, "snapshots:", cmp.Or(units.List(snapshots), "none"))
 	row(w, "clones:", cmp.Or(units.List(v.Clones), "none"))
+}
+
+func describeUse(v api.Volume) string {
+	parts := "copies"
+	if v.EC != "" {
+		parts = "shards"
+	}
+	return fmt.Sprintf("%s (%s in all %s)", units.Size(v.UsedBytes), units.Size(v.StoredBytes), parts)
 }
 
 func describeParent(p *api.Parent) string {

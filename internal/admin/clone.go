@@ -22,8 +22,10 @@ func (a *Admin) Clone(ctx context.Context, q api.NewClones) ([]api.Volume, error
 			return nil, err
 		}
 		scheme := s.Policies[s.Volume(origin.Volume).Policy].Scheme
-		if q.Copies != 0 {
-			scheme = catalog.Scheme{Copies: q.Copies}
+		if q.Given() {
+			if scheme, err = q.Parse(); err != nil {
+				return nil, err
+			}
 		}
 		return s.NewClones(origin, names, scheme, time.Now())
 	})

@@ -26,7 +26,7 @@ func (a *Admin) describer(s *catalog.State) describer {
 func (d describer) volume(v *catalog.Volume) api.Volume {
 	scheme := d.state.Policies[v.Policy].Scheme
 	described := api.Volume{
-		Name: v.Name, ID: uint64(v.ID), Policy: scheme.String(), Copies: scheme.Copies,
+		Name: v.Name, ID: uint64(v.ID), Policy: scheme.String(), Scheme: api.Spell(scheme),
 		Created: v.Created, Writer: writerOf(d.state, v), Unnamed: health.Unnamed(v), URIs: []string{},
 		Parent: d.Parent(&v.View), CloneCount: len(d.Clones(v, v.Snapshots...)),
 	}

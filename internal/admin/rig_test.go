@@ -102,7 +102,7 @@ func (c cluster) awaitRest(name string) {
 
 func (c cluster) create(name string, size int64, copies int) {
 	c.Helper()
-	_, err := c.on("n1").CreateVolume(c.Context(), api.NewVolume{Name: name, SizeBytes: size, Copies: copies})
+	_, err := c.on("n1").CreateVolume(c.Context(), api.NewVolume{Name: name, SizeBytes: size, Scheme: api.Scheme{Copies: copies}})
 	c.ok(err)
 }
 

@@ -70,6 +70,10 @@ func checkHeader(h snapshot.Header) error {
 }
 
 func (a *Admin) beginLoad(ctx context.Context, q api.Destination, h snapshot.Header) (load *volume.Load, err error) {
+	scheme, err := q.Parse()
+	if err != nil && (h.Base == nil || q.Given()) {
+		return nil, err
+	}
 	var base catalog.Ref
 	err = a.withQuorum(ctx, func(ctx context.Context, s *catalog.State) error {
 		if h.Base == nil {
@@ -84,7 +88,7 @@ func (a *Admin) beginLoad(ctx context.Context, q api.Destination, h snapshot.Hea
 	case err != nil:
 		return nil, err
 	case h.Base == nil:
-		return a.node.Gateway.BeginImport(ctx, q.Name, catalog.Scheme{Copies: q.Copies})
+		return a.node.Gateway.BeginImport(ctx, q.Name, scheme)
 	default:
 		return a.node.Gateway.BeginRestore(ctx, base)
 	}
@@ -121,8 +125,9 @@ func findBase(s *catalog.State, q api.Destination, h snapshot.Header) (catalog.R
 	if err := cmp.Or(v.CheckLoaded(), checkNewSnapshot(v, h.Snapshot)); err != nil {
 		return catalog.Ref{}, err
 	}
-	if scheme := s.Policies[v.Policy].Scheme; q.Copies != 0 && q.Copies != scheme.Copies {
-		return catalog.Ref{}, api.Errorf(api.Conflict, "volume %q has %v, which an incremental stream cannot change\nLeave out --copies.", v.Name, scheme)
+	scheme := s.Policies[v.Policy].Scheme
+	if asked, err := q.Parse(); err == nil && asked != scheme {
+		return catalog.Ref{}, api.Errorf(api.Conflict, "volume %q has %v, which an incremental stream cannot change\nLeave out --copies and --ec.", v.Name, scheme)
 	}
 	if base := snapshotWithID(v, h.Base.ID); base != nil {
 		return catalog.Ref{Volume: v.ID, Layer: base.Top()}, nil

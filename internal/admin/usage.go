@@ -110,13 +110,14 @@ func clientsOf(s *catalog.State, usages map[ids.Node]usage, layer ids.Layer) []a
 
 // meter adds up the space that volumes take on the nodes that answered.
 type meter struct {
-	stored map[ids.Volume]int64
+	policies map[ids.Policy]*catalog.Policy
+	stored   map[ids.Volume]int64
 	// members counts, over each policy's groups, their disks on those nodes.
 	members map[ids.Policy]int64
 }
 
 func newMeter(s *catalog.State, usages map[ids.Node]usage) meter {
-	m := meter{map[ids.Volume]int64{}, map[ids.Policy]int64{}}
+	m := meter{s.Policies, map[ids.Volume]int64{}, map[ids.Policy]int64{}}
 	for _, u := range usages {
 		for v, bytes := range u.Bytes {
 			m.stored[v] += bytes
@@ -132,12 +133,12 @@ func newMeter(s *catalog.State, usages map[ids.Node]usage) meter {
 	return m
 }
 
-// read returns the bytes of all copies, and of one: all, over the number of
-// copies that the mean group has in view.
+// read returns the bytes of all copies or shards, and of the data: what one of the
+// mean group's disks in view holds, times the disks that the data is spread over.
 func (m meter) read(v *catalog.Volume) (stored, used int64) {
 	stored = m.stored[v.ID]
 	if members := m.members[v.Policy]; members > 0 {
-		used = stored * ids.GroupsPerPolicy / members
+		used = stored * ids.GroupsPerPolicy / members * int64(m.policies[v.Policy].Needed())
 	}
 	if !v.Layered {
 		used = min(used, v.Size)

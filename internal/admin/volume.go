@@ -15,8 +15,12 @@ const settlePatience = 15 * time.Second
 
 // CreateVolume makes an empty volume.
 func (a *Admin) CreateVolume(ctx context.Context, q api.NewVolume) (api.Volume, error) {
-	err := a.change(ctx, func(s *catalog.State) (catalog.Command, error) {
-		return s.NewVolume(q.Name, wholeSectors(q.SizeBytes), catalog.Scheme{Copies: q.Copies}, time.Now())
+	scheme, err := q.Parse()
+	if err != nil {
+		return api.Volume{}, err
+	}
+	err = a.change(ctx, func(s *catalog.State) (catalog.Command, error) {
+		return s.NewVolume(q.Name, wholeSectors(q.SizeBytes), scheme, time.Now())
 	})
 	if err != nil {
 		return api.Volume{}, err

@@ -52,9 +52,9 @@ func wantError(t *testing.T, err error, text string) {
 func TestCallCarriesRequestAndAnswer(t *testing.T) {
 	mux := NewMux()
 	CreateVolume.Handle(mux, func(_ context.Context, q NewVolume) (Volume, error) {
-		return Volume{Name: q.Name, SizeBytes: q.SizeBytes, Copies: q.Copies}, nil
+		return Volume{Name: q.Name, SizeBytes: q.SizeBytes, Scheme: q.Scheme}, nil
 	})
-	v, err := CreateVolume.Call(t.Context(), serve(t, mux), NewVolume{Name: "db", SizeBytes: 256<<40 - 512, Copies: 2})
+	v, err := CreateVolume.Call(t.Context(), serve(t, mux), NewVolume{Name: "db", SizeBytes: 256<<40 - 512, Scheme: Scheme{Copies: 2}})
 	if err != nil || v.Name != "db" || v.SizeBytes != 256<<40-512 || v.Copies != 2 {
 		t.Errorf("got %+v, %v", v, err)
 	}

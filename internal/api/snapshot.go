@@ -55,8 +55,8 @@ type NewClones struct {
 	Name   string       `json:"name"`
 	// Count, unless 0, asks for a fleet: Name-1, Name-2 and so on.
 	Count int `json:"count,omitempty"`
-	// Copies, if 0, is that of the parent's volume.
-	Copies int `json:"copies,omitempty"`
+	// Scheme, unless given, is that of the parent's volume.
+	Scheme
 }
 
 // Progress counts the objects that some work has dealt with.

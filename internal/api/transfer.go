@@ -18,6 +18,6 @@ type Source struct {
 // Destination is the volume that a full stream makes, or an incremental one changes.
 type Destination struct {
 	Name string `json:"name"`
-	// Copies may be 0 with an incremental stream, which cannot change it.
-	Copies int `json:"copies,omitempty"`
+	// Scheme may be left out with an incremental stream, which cannot change it.
+	Scheme
 }

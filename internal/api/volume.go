@@ -16,7 +16,7 @@ type VolumeName struct {
 type NewVolume struct {
 	Name      string `json:"name"`
 	SizeBytes int64  `json:"size_bytes"`
-	Copies    int    `json:"copies"`
+	Scheme
 }
 
 // Rename gives a volume another name.
@@ -37,20 +37,20 @@ type Resize struct {
 
 // Volume describes a volume.
 type Volume struct {
-	Name      string    `json:"name"`
-	SizeBytes int64     `json:"size_bytes"`
-	ID        uint64    `json:"id"`
-	Policy    string    `json:"policy"`
-	Copies    int       `json:"copies"`
-	Created   time.Time `json:"created"`
+	Name      string `json:"name"`
+	SizeBytes int64  `json:"size_bytes"`
+	ID        uint64 `json:"id"`
+	Policy    string `json:"policy"`
+	Scheme
+	Created time.Time `json:"created"`
 	// Unnamed is set on a volume that commands and clients cannot name.
 	Unnamed Unnamed `json:"unnamed,omitempty"`
 	// Parent is nil unless the volume is a clone.
 	Parent        *Parent `json:"parent"`
 	SnapshotCount int     `json:"snapshot_count"`
 	CloneCount    int     `json:"clone_count"`
-	// StoredBytes counts every copy on the nodes that answered. UsedBytes is
-	// one copy's worth: an estimate, while a node is down or data is moving.
+	// StoredBytes counts every copy or shard on the nodes that answered. UsedBytes is
+	// the data alone: an estimate, while a node is down or data is moving.
 	// Both include the volume's snapshots, and leave out its parent.
 	UsedBytes   int64 `json:"used_bytes"`
 	StoredBytes int64 `json:"stored_bytes"`

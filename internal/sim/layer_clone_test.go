@@ -47,7 +47,7 @@ func TestFleetIsMadeWholeOrNotAtAll(t *testing.T) {
 	runLayered(t, 3, func(c layered) {
 		parent := c.golden(sim.MiB)
 		taken := c.Create("vm-7", sim.MiB)
-		fleet := api.NewClones{Parent: snapshotName(parent.Name), Name: "vm", Count: 1000, Copies: 2}
+		fleet := api.NewClones{Parent: snapshotName(parent.Name), Name: "vm", Count: 1000, Scheme: api.Scheme{Copies: 2}}
 		_, err := c.Admin().Clone(c.Patiently(), fleet)
 		c.refused(err, `"vm-7" already exists`)
 		if clones := c.info("golden").Clones; len(clones) != 0 {

@@ -46,7 +46,7 @@ func (c *Cluster) Create(name string, size int64) *Volume {
 // CreateCopies is Create with a number of copies.
 func (c *Cluster) CreateCopies(name string, size int64, copies int) *Volume {
 	c.Helper()
-	_, err := c.Admin().CreateVolume(c.Patiently(), api.NewVolume{Name: name, SizeBytes: size, Copies: copies})
+	_, err := c.Admin().CreateVolume(c.Patiently(), api.NewVolume{Name: name, SizeBytes: size, Scheme: api.Scheme{Copies: copies}})
 	c.OK(err)
 	return c.Open("n1", name, new(Model))
 }
