@@ -133,7 +133,7 @@ func TestNoFlippedBitChangesWhatIsRead(t *testing.T) {
 			got, err := decode(bytes.NewReader(stream))
 			stream[i] ^= 1 << (i % 8)
 			// A few bits of a zstd frame mean nothing.
-			if errors.Is(err, ErrVersion) || (err == nil && !(compress && reflect.DeepEqual(got, want))) {
+			if errors.Is(err, ErrVersion) || (err == nil && (!compress || !reflect.DeepEqual(got, want))) {
 				t.Fatalf("a flip in byte %d gave %v", i, err)
 			}
 			for n, e := range got.extents {

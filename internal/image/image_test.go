@@ -114,7 +114,7 @@ func TestAPipeOfAnyLength(t *testing.T) {
 	data := rig.Pattern(1, 8*mib+2*kib)
 	for _, size := range []int{1, 511, 512, 513, 4*mib - 1, 4 * mib, 4*mib + 1, 4*mib + 512, 4*mib + 1023, 4*mib + 1024, 8*mib + 1025} {
 		got, _, _, err := read(t, image.Source{Input: bytes.NewReader(data[:size])})
-		if want := append(data[:size:size], make([]byte, -size&511)...); err != nil || !bytes.Equal(got, want) {
+		if want := slices.Concat(data[:size], make([]byte, -size&511)); err != nil || !bytes.Equal(got, want) {
 			t.Errorf("%d bytes came back as %d others: %v", size, len(got), err)
 		}
 	}

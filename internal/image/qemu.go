@@ -132,7 +132,7 @@ func (r *reader) readWithQEMU(ctx context.Context, f file, format Format) (int64
 	if err != nil {
 		return 0, unreadable(format, err)
 	}
-	defer s.close() //nolint:errcheck // Nothing was written, and each read was answered.
+	defer s.close() // Nothing was written, and each read was answered.
 	size := s.Export().Size
 	read := func(ctx context.Context, p []byte, off int64) error {
 		return unreadable(format, s.Read(ctx, p, off))

@@ -89,7 +89,7 @@ func (t Target) Save(ctx context.Context, d Disk) error {
 func (t Target) checkIdle() error {
 	f, err := os.Open(t.path)
 	if err != nil {
-		return nil //nolint:nilerr // What cannot be read can still be replaced.
+		return nil // What cannot be read can still be replaced.
 	}
 	defer f.Close()
 	return file{File: f}.checkIdle()

@@ -32,12 +32,18 @@ func (d Disk) Stream(ctx context.Context, w io.Writer) error {
 	if err != nil {
 		return noScratch(err)
 	}
+	defer os.RemoveAll(dir)
 	path := filepath.Join(dir, "disk."+string(d.Format))
-	err = d.create(ctx, path)
-	f, openErr := os.Open(path)
+	if err := d.create(ctx, path); err != nil {
+		return err
+	}
+	f, err := os.Open(path)
+	if err != nil {
+		return err
+	}
 	defer f.Close()
 	// The reader of a pipe can end this process, so the name must go first.
-	if err := cmp.Or(err, openErr, os.RemoveAll(dir)); err != nil {
+	if err := os.RemoveAll(dir); err != nil {
 		return err
 	}
 	_, err = io.Copy(w, Interruptible(ctx, f))

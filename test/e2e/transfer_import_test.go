@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -59,7 +60,7 @@ func TestImportOfEveryKind(t *testing.T) {
 		d.sh(`rm "./$1"`, name)
 	}
 	check(d.get("disk.img"), "raw", "kelpie volume import --format raw disk.img")
-	odd := append(disk[:4*mib+1:4*mib+1], make([]byte, 511)...)
+	odd := slices.Concat(disk[:4*mib+1], make([]byte, 511))
 	check(odd, "raw", "head -c 4194305 raw > disk.img; kelpie volume import disk.img")
 	check(odd, "raw", "cat disk.img | kelpie volume import -")
 
