@@ -218,9 +218,16 @@ func (m *levelRequest) fields(c *codec) {
 	version(c, &m.Want)
 }
 
-type levelReply struct{ Changed bool }
+type levelReply struct {
+	Changed bool
+	// Unsound says that the disk has kept its own copy: see errUnsound.
+	Unsound bool
+}
 
-func (m *levelReply) fields(c *codec) { flag(c, &m.Changed) }
+func (m *levelReply) fields(c *codec) {
+	flag(c, &m.Changed)
+	flag(c, &m.Unsound)
+}
 
 // fetchRequest asks for the blocks of a layer whose sums differ from Have.
 type fetchRequest struct {

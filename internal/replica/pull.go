@@ -59,6 +59,12 @@ func (p *puller) copy(ctx context.Context, want *ids.Version) error {
 
 var errRestDiffers = errors.Join(errChanged, errors.New("its frozen layers differ"))
 
+// errUnsound means that the source cannot read a write which was never acknowledged.
+// To take that would destroy the good blocks under it.
+var errUnsound = errors.New("the source's last write is damaged")
+
+func isLost(e store.Extent) bool { return e.Kind == store.Lost }
+
 type puller struct {
 	disk   *Disk
 	view   view
@@ -83,6 +89,8 @@ func (p *puller) top(ctx context.Context, want *ids.Version) error {
 		return errChanged
 	case f.Version.IsZero():
 		err = d.store.Remove(key)
+	case d.inSync(p.view.group) && f.Version.After(have.Version.Max(f.Mark)) && slices.ContainsFunc(f.Extents, isLost):
+		return errUnsound
 	case f.Rest != restOf(have, layer) && (p.copied == nil || f.Rest != *p.copied):
 		return errRestDiffers
 	default:
@@ -140,7 +148,6 @@ func (p *puller) fetch(ctx context.Context, layer ids.Layer) (fetched, error) {
 // apply stores what was fetched. If this copy is known to be of the same
 // contents, it keeps its own blocks where the source has lost them.
 func (p *puller) apply(layer ids.Layer, f fetched, version ids.Version, same bool) error {
-	isLost := func(e store.Extent) bool { return e.Kind == store.Lost }
 	if same {
 		if f.Extents = slices.DeleteFunc(f.Extents, isLost); len(f.Extents) == 0 {
 			return nil
@@ -179,6 +186,8 @@ func (d *Disk) level(ctx context.Context, q levelRequest) (levelReply, error) {
 	if before.Version != q.Have {
 		return levelReply{}, errChanged
 	}
-	_, err = d.pull(ctx, v, q.Source, &q.Want)
+	if _, err = d.pull(ctx, v, q.Source, &q.Want); errors.Is(err, errUnsound) {
+		return levelReply{Unsound: true}, nil
+	}
 	return levelReply{Changed: digestOf(d.store.Stat(v.key)) != digestOf(before)}, err
 }

@@ -2,6 +2,8 @@ package replica
 
 import (
 	"context"
+	"errors"
+	"slices"
 	"time"
 
 	"github.com/kelpie/kelpie/internal/catalog"
@@ -67,12 +69,18 @@ func (s *Service) agree(ctx context.Context, v view) (store.Info, error) {
 	if err != nil {
 		return store.Info{}, err
 	}
-	best := latest(states)
-	source, agreed := v.group.InSync[best], states[best].Info
+	var source ids.Disk
+	var agreed store.Info
 	differs := func(o objectState) bool {
 		return o.Version != agreed.Version && (v.code == nil || o.Undo || !empty(o.Info) || !empty(agreed))
 	}
-	if _, err := s.levelAll(ctx, v, v.group.InSync, states, differs, source, agreed.Version); err != nil {
+	for _, best := range latestFirst(states) {
+		source, agreed = v.group.InSync[best], states[best].Info
+		if _, err = s.levelAll(ctx, v, v.group.InSync, states, differs, source, agreed.Version); !errors.Is(err, errUnsound) {
+			break
+		}
+	}
+	if err != nil {
 		return agreed, err
 	}
 	// Joining disks come second, or one might go on to fetch the object from
@@ -81,6 +89,18 @@ func (s *Service) agree(ctx context.Context, v view) (store.Info, error) {
 		_, err = s.levelAll(ctx, v, v.group.Joining, states, differs, source, agreed.Version)
 	}
 	return agreed, err
+}
+
+// latestFirst returns the positions of states, by falling version.
+func latestFirst(states []objectState) (order []int) {
+	for i, state := range states {
+		at := slices.IndexFunc(order, func(j int) bool { return state.Version.After(states[j].Version) })
+		if at < 0 {
+			at = len(order)
+		}
+		order = slices.Insert(order, at, i)
+	}
+	return order
 }
 
 // levelAll has the disks whose state differs fetch the object from source, and
@@ -101,6 +121,8 @@ func (s *Service) levelAll(ctx context.Context, v view, disks []ids.Disk, states
 	for _, r := range replies {
 		if r.Changed {
 			changed++
+		} else if r.Unsound {
+			err = errUnsound
 		}
 	}
 	return changed, err

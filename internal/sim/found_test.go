@@ -48,3 +48,25 @@ func TestScrubPassesOverAFailedDiskThatWasRemoved(t *testing.T) {
 		}
 	}, sim.Disks(2))
 }
+
+func TestHalfSentWriteThatRotsIsTakenBack(t *testing.T) {
+	sim.Run(t, 3, func(c *sim.Cluster) {
+		v, doomed := c.Create("a", 8*sim.MiB), sim.Pattern(2, 8192)
+		v.Write(0, sim.Pattern(1, 8192))
+		c.Net.Cut("n1", "n3")
+		if v.TryWrite(c.Within(100*time.Millisecond), 0, doomed) == nil {
+			c.Fatal("a write was acknowledged without n3")
+		}
+		c.PowerOff("n1")
+		c.OK(c.Node("n2").Parts().Stores[0].Checkpoint())
+		if c.Node("n2").Disks[0].Rot(doomed) == 0 {
+			c.Fatal("n2 does not have the write")
+		}
+		c.Await("the leader to settle the volume", func() bool {
+			now := c.State().Volume(c.Ref("a").Volume)
+			return now.Settled == now.Generation
+		})
+		v.Via("n3").Read(0, 8192)
+		c.CheckEveryCopy(v)
+	})
+}
