@@ -248,7 +248,7 @@ func (s *Store) confirm(r Read, p *plan, bad *Blocks) error {
 
 // doubtDevice fails the store if the device has stopped working altogether, as when
 // its cable is loose. What it holds is then out of reach, and not lost.
-func (s *Store) doubtDevice() { _ = s.judge(s.journal.probe()) } // The caller finds s.err.
+func (s *Store) doubtDevice() { _ = s.Ping() } // The caller finds s.err.
 
 // unchanged returns errOvertaken unless the bad blocks are still where the plan
 // says.
