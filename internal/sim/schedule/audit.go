@@ -15,9 +15,10 @@ import (
 func (s *schedule) auditor(d dice) {
 	for s.pause(d.lapse(50*time.Millisecond, 500*time.Millisecond)) {
 		volumes, snapshots := s.roster.living(s.Latest())
-		v := pick(d, volumes)
-		s.auditVolume(v)
-		s.auditBeneath(v)
+		for _, v := range volumes {
+			s.auditBeneath(v)
+		}
+		s.auditVolume(pick(d, volumes))
 		if f := pick(d, snapshots); f != nil && d.oneIn(2) {
 			s.auditSnapshot(f)
 		}
@@ -45,8 +46,7 @@ func (s *schedule) auditSnapshot(f *frozen) (missed int) {
 	})
 }
 
-// audit shows what each in-sync copy holds, and counts those that it could not read
-// without waiting.
+// audit shows what each in-sync copy holds, and counts those that it could not read.
 func (s *schedule) audit(ref catalog.Ref, show func(*catalog.State, ids.Disk, run, []stamp)) (missed int) {
 	state := s.Latest()
 	if !exists(state, ref) {
@@ -81,7 +81,7 @@ func (s *schedule) peek(state *catalog.State, ref catalog.Ref, disk ids.Disk, of
 	}
 	key := store.Key{Volume: ref.Volume, Group: state.Volume(ref.Volume).Group(index), Index: index}
 	block := int(off % ids.ObjectSize / ids.BlockSize)
-	result, err := st.Read(store.Read{Key: key, Sees: view.Chain.Has, Block: block, Into: p, NoWait: s.storm.Err() == nil})
+	result, err := st.Read(store.Read{Key: key, Sees: view.Chain.Has, Block: block, Into: p})
 	if err != nil || view.Origin == (catalog.Ref{}) {
 		return err == nil
 	}

@@ -125,7 +125,7 @@ func (b *blow) blackOut() {
 // before it complains of the others.
 func (b *blow) crashHalfWay() {
 	v, gateway := b.held()
-	if v != nil && b.oneIn(2) {
+	if v != nil && !b.oneIn(3) {
 		// The writes then hide blocks that no snapshot needs.
 		for _, f := range b.snapshot(b.dice, []*subject{v}) {
 			b.deleteSnapshot(b.dice, f)

@@ -8,7 +8,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/kelpie/kelpie/internal/buffer"
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/node"
@@ -88,7 +87,7 @@ func (s *schedule) auditBeneath(v *subject) {
 		}
 		for _, ahead := range copies {
 			for _, behind := range copies {
-				if lacks := s.lacksBeneath(now, key, ahead, behind); lacks && s.Latest() == state {
+				if lacksBeneath(now, key, ahead, behind) && s.Latest() == state {
 					s.fail("%s has dropped blocks of %v under a write that %s lacks",
 						state.DescribeDisk(ahead.Label().Disk), key, state.DescribeDisk(behind.Label().Disk))
 				}
@@ -97,19 +96,21 @@ func (s *schedule) auditBeneath(v *subject) {
 	}
 }
 
-func (s *schedule) lacksBeneath(v *catalog.Volume, key store.Key, ahead, behind *store.Store) bool {
+func lacksBeneath(v *catalog.Volume, key store.Key, ahead, behind *store.Store) bool {
 	older := behind.Stat(key).Version
 	if !ahead.Stat(key).Version.After(older) {
 		return false
 	}
-	scratch := buffer.Get(ids.ObjectSize)
-	defer scratch.Release()
 	var failed error
-	present := func(st *store.Store, top bool) store.Blocks {
-		sees := func(l ids.Layer) bool { return v.Chain.Has(l) && (l == v.Top()) == top }
-		r, err := st.Read(store.Read{Key: key, Sees: sees, Into: scratch.Bytes, NoWait: true})
-		failed = errors.Join(failed, err)
-		return r.Present
+	present := func(st *store.Store, top bool) (all store.Blocks) {
+		for _, layer := range st.Stat(key).Layers {
+			if v.Chain.Has(layer.ID) && (layer.ID == v.Top()) == top {
+				blocks, err := presentIn(st, key, layer.ID)
+				failed = errors.Join(failed, err)
+				all.Add(blocks)
+			}
+		}
+		return all
 	}
 	lacking := present(behind, false).Without(present(behind, true)).Without(present(ahead, false))
 	return failed == nil && !lacking.Empty() && behind.Stat(key).Version == older
@@ -151,15 +152,9 @@ func checkNeeded(state *catalog.State, st *store.Store, key store.Key) error {
 	}
 	covered := map[*catalog.View]store.Blocks{}
 	for _, layer := range slices.Backward(st.Stat(key).Layers) {
-		sums, err := st.Sums(key, layer.ID)
+		present, err := presentIn(st, key, layer.ID)
 		if err != nil {
 			return err
-		}
-		var present store.Blocks
-		for block, sum := range sums {
-			if sum.Kind() != store.Absent {
-				present.Set(block)
-			}
 		}
 		unseen := present
 		for view := range v.Views() {
@@ -174,4 +169,14 @@ func checkNeeded(state *catalog.State, st *store.Store, key store.Key) error {
 		}
 	}
 	return nil
+}
+
+func presentIn(st *store.Store, key store.Key, layer ids.Layer) (present store.Blocks, err error) {
+	sums, err := st.Sums(key, layer)
+	for block := 0; err == nil && block < len(sums); block++ {
+		if sums[block].Kind() != store.Absent {
+			present.Set(block)
+		}
+	}
+	return present, err
 }
