@@ -58,7 +58,12 @@ func TestSnapshotsChangedWhileANodeIsAwayAreEqualOnEveryCopy(t *testing.T) {
 func TestSnapshotsChangedDuringARebuildAreEqualOnEveryCopy(t *testing.T) {
 	runLayered(t, 4, func(c layered) {
 		v, a, b := c.withHistory()
-		_, err := c.Admin().Set(c.Patiently(), api.SettingsChange{RebuildAfterSeconds: new(1.0), RecoveryRate: new(int64(sim.MiB))})
+		// A few objects could all be fetched at once. These make the rebuild last.
+		filler := c.Create("filler", sim.GiB)
+		for i := range ids.Index(256) {
+			filler.Write(i.Offset(), sim.Pattern(uint64(i), 64*sim.KiB))
+		}
+		_, err := c.Admin().Set(c.Patiently(), api.SettingsChange{RebuildAfterSeconds: new(1.0), RecoveryRate: new(int64(256 * sim.KiB))})
 		c.OK(err)
 		c.PowerOff("n4")
 		fetched := func() (bytes int64) {
@@ -68,10 +73,9 @@ func TestSnapshotsChangedDuringARebuildAreEqualOnEveryCopy(t *testing.T) {
 			return bytes
 		}
 		c.Await("the rebuild", func() bool { return fetched() > 0 })
-		begun := fetched()
 		all := c.changeHistory(v, a, b)
 		if c.Admin().Status(c.Context()).Moving.Groups == 0 {
-			c.Fatalf("the rebuild ended too soon to test anything: it had fetched %d bytes of %d", begun, fetched())
+			c.Fatal("the rebuild ended too soon to test anything")
 		}
 		c.Await("the rebuild's end", func() bool { return c.Admin().Status(c.Context()).Moving.Groups == 0 })
 		c.check(all...)
