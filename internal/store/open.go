@@ -28,6 +28,7 @@ func Open(c Config) (*Store, error) {
 	}
 	s.changed.L = &s.mu
 	s.cache.init(cmp.Or(c.CacheSize, defaultCacheSize))
+	s.table.thin.limit = s.cache.limit * cachedMapSize / 4
 	if err = s.openFiles(h); err == nil {
 		err = s.recover()
 	}

@@ -143,6 +143,10 @@ func (s *Store) resolve(r Read, p *plan) error {
 			continue
 		}
 		id := layerKey{r.Key, l.id}
+		if blocks, ok := s.table.thin.layers[id]; ok && !l.lost {
+			missing -= s.takeThin(p, blocks, r.Block)
+			continue
+		}
 		if r.NoWait && s.cache.entries[id] == nil {
 			return ErrWouldBlock
 		}
@@ -151,6 +155,10 @@ func (s *Store) resolve(r Read, p *plan) error {
 			return err
 		}
 		missing -= s.takeSources(p, m.blockMap, r.Block)
+		// The highest layer is likely to change again.
+		if i < len(o.layers)-1 && !m.standIn {
+			s.table.thin.add(id, m.blockMap)
+		}
 		s.cache.unpin(m)
 		if s.table.object(r.Key) != o || o.stamp != p.stamp {
 			return errOvertaken
@@ -166,17 +174,22 @@ func (s *Store) takeSources(p *plan, m *blockMap, first int) (taken int) {
 		if src.sum != Sum(Absent) || m.sums[block] == Sum(Absent) {
 			continue
 		}
-		if src.sum = m.sums[block]; src.sum.Kind() == Data {
-			p.Stored.Set(block)
-			src.at = homeOf(m.cells[block/blocksPerCell], block)
-			if position, ok := s.overlay.positions[src.at]; ok {
-				src.at, src.journalled = position, true
-			}
-		}
-		p.Present.Set(block)
+		s.take(p, src, block, m.sums[block], m.cells[block/blocksPerCell])
 		taken++
 	}
 	return taken
+}
+
+// take adds one block to a plan.
+func (s *Store) take(p *plan, src *source, block int, sum Sum, cell uint32) {
+	p.Present.Set(block)
+	if src.sum = sum; sum.Kind() == Data {
+		p.Stored.Set(block)
+		src.at = homeOf(cell, block)
+		if position, ok := s.overlay.positions[src.at]; ok {
+			src.at, src.journalled = position, true
+		}
+	}
 }
 
 // fetch fills a read from its sources, and returns the blocks that it could not.

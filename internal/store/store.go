@@ -27,7 +27,7 @@ type Config struct {
 	// defaults to a 64th of Size, within 16 to 256 MiB.
 	JournalSize int64
 	// CacheSize is the memory for block maps. It defaults to 64 MiB, which
-	// covers about 27 GiB of objects.
+	// covers about 27 GiB of objects. Thin layers may take a quarter more.
 	CacheSize int64
 	// Log may be nil.
 	Log *slog.Logger

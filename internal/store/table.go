@@ -14,6 +14,7 @@ type table struct {
 	groups     map[ids.Group][]*object
 	tombstones map[*object]struct{}
 	marks      map[ids.Volume]mark
+	thin       thinMaps
 	used       int64
 	stamp      uint32 // Counts changes.
 
@@ -68,6 +69,7 @@ type mark struct{ latest, durable ids.Version }
 
 func newTable() table {
 	return table{
+		thin:       thinMaps{layers: map[layerKey][]thinBlock{}},
 		volumes:    map[ids.Volume]*volume{},
 		groups:     map[ids.Group][]*object{},
 		tombstones: map[*object]struct{}{},
@@ -120,6 +122,7 @@ func (t *table) setVersion(k Key, version ids.Version) *object {
 
 // setLayer adds or changes a layer, or drops it if the outline is empty.
 func (t *table) setLayer(o *object, id ids.Layer, to outline, slot uint32) {
+	t.thin.drop(layerKey{o.key, id})
 	i, ok := o.find(id)
 	if !ok {
 		o.layers = slices.Insert(o.layers, i, layer{})
@@ -141,6 +144,7 @@ func (t *table) remove(o *object) {
 	for _, l := range o.layers {
 		t.used -= l.outline().bytes()
 		v.blocks -= int64(l.blocks)
+		t.thin.drop(layerKey{k, l.id})
 	}
 	delete(t.tombstones, o)
 	if delete(v.objects, placeOf(k)); len(v.objects) == 0 {
