@@ -10,6 +10,9 @@ import (
 	"github.com/kelpie/kelpie/internal/store"
 )
 
+// freshObjects is how many objects firstUse keeps track of: 256 GiB in 8 KiB.
+const freshObjects = 64 << 10
+
 // knownKey names an object whose Base a writer knows.
 type knownKey struct {
 	volume     ids.Volume
@@ -43,7 +46,6 @@ func (w *Writer) retry(index ids.Index, step func(view) error) error {
 // commit makes one write of a batch. A request that cannot be carried out gets
 // its own error before anything is sent, so no write ever has to be undone.
 func (w *Writer) commit(index ids.Index, o *object, batch []*request) error {
-	s, known := w.service, knownKey{w.volume, w.generation, index}
 	var q writeRequest
 	var c change
 	err := w.retry(index, func(v view) (err error) {
@@ -51,14 +53,8 @@ func (w *Writer) commit(index ids.Index, o *object, batch []*request) error {
 			// After `cluster recover`, nothing could be read back until shards are added.
 			return cmp.Or(await(w.ctx, v.state.Superseded()), errStale)
 		}
-		var ok bool
-		if q.Base, ok = s.known.Get(known); !ok {
-			agreed, err := s.agree(w.ctx, v)
-			if err != nil {
-				return err
-			}
-			q.Base = baseOf(agreed)
-			s.known.Add(known, q.Base)
+		if q.Base, err = w.base(v); err != nil {
+			return err
 		}
 		q.Layer = v.volume.Top()
 		c, err = w.prepare(v, q.Base, batch)
@@ -71,7 +67,7 @@ func (w *Writer) commit(index ids.Index, o *object, batch []*request) error {
 	if err != nil {
 		return err
 	}
-	s.known.Add(known, base)
+	w.service.known.Add(knownKey{w.volume, w.generation, index}, base)
 	if quiet {
 		c.coded.Release()
 		for _, r := range batch {
@@ -79,6 +75,35 @@ func (w *Writer) commit(index ids.Index, o *object, batch []*request) error {
 		}
 	}
 	return nil
+}
+
+// base returns the Base of an object's next write, having settled it if need be.
+func (w *Writer) base(v view) (ids.Version, error) {
+	s, known := w.service, knownKey{w.volume, w.generation, v.key.Index}
+	base, ok := s.known.Get(known)
+	if !ok && !w.firstUse(v.key.Index) {
+		agreed, err := s.agree(w.ctx, v)
+		if err != nil {
+			return base, err
+		}
+		base = baseOf(agreed)
+	}
+	if !ok {
+		s.known.Add(known, base)
+	}
+	return base, nil
+}
+
+// firstUse reports whether an object is sure never to have been written, and notes that
+// it may be from now on. It spares a new volume or clone a round trip for each.
+func (w *Writer) firstUse(index ids.Index) bool {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.generation != 1 || int(index) >= freshObjects || w.used.Bit(int(index)) == 1 {
+		return false
+	}
+	w.used.SetBit(&w.used, int(index), 1)
+	return true
 }
 
 // send repeats a write until every member of one view has it, and returns the

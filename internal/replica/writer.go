@@ -3,6 +3,7 @@ package replica
 import (
 	"context"
 	"maps"
+	"math/big"
 	"slices"
 	"sync"
 
@@ -27,6 +28,7 @@ type Writer struct {
 
 	mu       sync.Mutex
 	seq      uint64
+	used     big.Int               // A bit for each object that firstUse was asked about.
 	objects  map[ids.Index]*object // Those with requests.
 	unmarked map[ids.Disk]uint64   // The last write sent to each, until it is told of its mark.
 	resumeAt catalog.Turn          // New requests wait for this turn.
