@@ -14,7 +14,7 @@ import (
 func recoverCommand() *cli.Command {
 	return reporting(cli.Command{
 		Name:  "recover",
-		Usage: "go on without a majority, or last copies, that are gone for good",
+		Usage: "go on without a majority, or last copies or shards, that are gone for good",
 		Description: help("This is the last resort, and it can lose writes. Start every node that survives, and run it\n"+
 			"on one of them. Every node and disk that does not answer is given up, and can never come\n"+
 			"back with its data. Make sure that those nodes are off, and not merely cut off.\n"+
@@ -42,7 +42,7 @@ func writeRecovery(w io.Writer, r api.Recovery) {
 	fmt.Fprint(w, bullets("Nodes given up", r.Nodes), bullets("Disks given up", r.Disks), "\n")
 	switch {
 	case !r.QuorumLost:
-		fmt.Fprintln(w, "The cluster kept its quorum, so the catalog knows which copies were in sync.")
+		fmt.Fprintln(w, "The cluster kept its quorum, so the catalog knows which disks were in sync.")
 	case r.LastHeard.IsZero():
 		fmt.Fprintln(w, "This node has not heard from a leader since it started.")
 		fmt.Fprintln(w, "Writes that were made without it, while it was away, may be missing.")
@@ -51,13 +51,13 @@ func writeRecovery(w io.Writer, r api.Recovery) {
 		fmt.Fprintln(w, "Writes that were made after that without it may be missing.")
 	}
 	if len(r.Unvouched) == 0 {
-		fmt.Fprintln(w, "As far as this node knows, every range of every volume has an in-sync copy left.")
+		fmt.Fprintln(w, "As far as this node knows, every range of every volume has an in-sync copy left, or enough shards.")
 	} else {
 		fmt.Fprint(w, bullets("These ranges cannot be vouched for, and may be stale or missing", describeRanges(r.Unvouched)))
 		fmt.Fprintln(w, "For the whole list: kelpie volume info NAME --json")
 	}
 	if len(r.FewerCopies) > 0 {
-		fmt.Fprintf(w, "\nThese volumes now have fewer copies than they should: %s.\n", units.List(r.FewerCopies))
-		fmt.Fprintln(w, "Join new nodes, and the copies are rebuilt.")
+		fmt.Fprintf(w, "\nThese volumes now have fewer copies or shards than they should: %s.\n", units.List(r.FewerCopies))
+		fmt.Fprintln(w, "Join new nodes, and they are rebuilt.")
 	}
 }

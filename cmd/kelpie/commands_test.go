@@ -155,7 +155,7 @@ func TestRecoverSaysWhatItCost(t *testing.T) {
 		Nodes: []string{"n2", "n3"}, QuorumLost: true, LastHeard: time.Date(2026, 6, 15, 0, 0, 0, 0, time.UTC),
 		Unvouched: []api.VolumeRanges{{Volume: "db", Ranges: ranges}}, FewerCopies: []string{"db", "web"},
 	})
-	kelpie(t, "cluster recover --yes").prints("- n3", "leader at 2026-06-1", `"db": 40 MiB in all: 4 MiB at offset 0,`, "and 2 more", "fewer copies than they should: db, web")
+	kelpie(t, "cluster recover --yes").prints("- n3", "leader at 2026-06-1", `"db": 40 MiB in all: 4 MiB at offset 0,`, "and 2 more", "fewer copies or shards than they should: db, web")
 	kelpie(t, "cluster recover --yes --json").prints(`"offset": 75497472`)
 }
 

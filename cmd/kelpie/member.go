@@ -11,9 +11,9 @@ import (
 
 // What the node and disk commands share.
 const (
-	drainHelp = "It returns once nothing is left there. Volumes keep all their copies meanwhile.\n" +
+	drainHelp = "It returns once nothing is left there. Volumes keep all their copies and shards meanwhile.\n" +
 		"Ctrl-C leaves the drain going, and --cancel ends it."
-	removeHelp = "Its copies are rebuilt elsewhere. It is refused if too few other good copies exist.\n" +
+	removeHelp = "What it holds is rebuilt elsewhere. It is refused if too few other good copies or shards exist.\n" +
 		"Drain it first, if it still works, and no volume is ever short of a copy."
 )
 
@@ -64,7 +64,7 @@ func awaitDrain(in invocation, m member) error {
 func describeDrain(d api.Drain) string {
 	text := "draining: " + units.Count(d.Groups, "group") + " left" + describePace(d.Moving)
 	if d.Groups == 0 {
-		text = "draining: dropping " + units.Size(d.UsedBytes) + " of old copies"
+		text = "draining: dropping " + units.Size(d.UsedBytes) + " of old data"
 	}
 	if d.Health != api.OK {
 		text += fmt.Sprintf(" (the cluster is %s: see kelpie status)", d.Health)
@@ -73,7 +73,7 @@ func describeDrain(d api.Drain) string {
 }
 
 func remove(in invocation, m member) error {
-	if err := in.confirm(fmt.Sprintf("removing %v gives up its copies for good", m)); err != nil {
+	if err := in.confirm(fmt.Sprintf("removing %v gives up its copies and shards for good", m)); err != nil {
 		return err
 	}
 	answer, err := call(in, api.Remove, m.Member)

@@ -45,7 +45,7 @@ func describeSpace(s api.Space) string {
 	if s.SizeBytes == 0 {
 		return "no disk is up"
 	}
-	return fmt.Sprintf("%s of %s used (%.0f%%), counting every copy",
+	return fmt.Sprintf("%s of %s used (%.0f%%), counting every copy and shard",
 		units.Size(s.UsedBytes), units.Size(s.SizeBytes), 100*float64(s.UsedBytes)/float64(s.SizeBytes))
 }
 

@@ -145,6 +145,8 @@ type VolumeRanges struct {
 	Volume  string  `json:"volume"`
 	Unnamed Unnamed `json:"unnamed,omitempty"`
 	Ranges
+	// Coded says that the volume has an erasure code.
+	Coded bool `json:"coded,omitempty"`
 	// Clones, and clones of clones, show the ranges unless they have written them.
 	Clones []string `json:"clones,omitempty"`
 }

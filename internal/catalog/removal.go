@@ -69,6 +69,10 @@ func (s *State) checkDrain(what string, disks []ids.Disk) error {
 	stranded := s.volumesNeeding(func(id ids.Group, g *Group) bool {
 		return g.holdsAny(disks) && g.Worth(s.Up) < s.Policies[id.Policy()].Needed()
 	})
+	if slices.ContainsFunc(stranded, func(v *Volume) bool { return s.Policies[v.Policy].Coded() }) {
+		return refuse(Conflict, "cannot drain %s: too few %s are up to read parts of %s\nBring back what is down first.",
+			what, s.PartsOf(stranded), NameVolumes(stranded))
+	}
 	if len(stranded) > 0 {
 		return refuse(Conflict, "cannot drain %s: it is down and has the last good copy of parts of %s\nBring it back first.",
 			what, NameVolumes(stranded))
@@ -105,7 +109,7 @@ func (c RemoveDisk) apply(s *State) error {
 }
 
 // CheckRemoval refuses to remove a disk or, if disk is 0, a node, when some
-// group would be left with too few good copies to take writes.
+// group would be left with too few good copies or shards to take writes.
 func (s *State) CheckRemoval(node ids.Node, disk ids.Disk) error {
 	what, disks, err := s.subject(node, disk)
 	if err != nil {
@@ -119,9 +123,9 @@ func (s *State) CheckRemoval(node ids.Node, disk ids.Disk) error {
 		return g.holdsAny(disks) && left < s.Policies[id.Policy()].Minimum()
 	})
 	if len(atRisk) > 0 {
-		return refuse(Conflict, "cannot remove %s: too few other good copies exist of parts of %s\n"+
+		return refuse(Conflict, "cannot remove %s: too few other good %s exist of parts of %s\n"+
 			"Drain it first, or bring back what is down. If it is gone for good, see: kelpie cluster recover --help",
-			what, NameVolumes(atRisk))
+			what, s.PartsOf(atRisk), NameVolumes(atRisk))
 	}
 	return nil
 }

@@ -2,6 +2,9 @@ package catalog
 
 import (
 	"fmt"
+	"maps"
+	"slices"
+	"strings"
 
 	"github.com/kelpie/kelpie/internal/ids"
 )
@@ -53,6 +56,23 @@ func (s Scheme) String() string {
 		return "1 copy"
 	}
 	return fmt.Sprintf("%d copies", s.Copies)
+}
+
+// Parts names what each disk of a group holds.
+func (s Scheme) Parts() string {
+	if s.Coded() {
+		return "shards"
+	}
+	return "copies"
+}
+
+// PartsOf is Parts for some volumes, whose schemes may differ.
+func (s *State) PartsOf(volumes []*Volume) string {
+	parts := map[string]bool{}
+	for _, v := range volumes {
+		parts[s.Policies[v.Policy].Parts()] = true
+	}
+	return strings.Join(slices.Sorted(maps.Keys(parts)), " or ")
 }
 
 // Check refuses a scheme that no cluster can have.

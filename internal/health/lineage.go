@@ -116,7 +116,7 @@ func ancestors(s *catalog.State, v *catalog.Volume) []*catalog.Volume {
 
 // trace says whose some bad ranges are, and who else may see them.
 func (l Lineage) trace(v *catalog.Volume, bad api.Ranges) api.VolumeRanges {
-	traced := api.VolumeRanges{Volume: v.Name, Unnamed: Unnamed(v), Ranges: bad}
+	traced := api.VolumeRanges{Volume: v.Name, Unnamed: Unnamed(v), Ranges: bad, Coded: l.state.Policies[v.Policy].Coded()}
 	for _, clone := range l.descendants(v) {
 		traced.Clones = append(traced.Clones, clone.Name)
 	}

@@ -3,8 +3,6 @@ package health
 import (
 	"cmp"
 	"fmt"
-	"maps"
-	"slices"
 
 	"github.com/kelpie/kelpie/internal/api"
 	"github.com/kelpie/kelpie/internal/catalog"
@@ -35,50 +33,6 @@ func (s Survey) noQuorum() []string {
 		len(s.Voters)/2+1, len(s.Voters), units.List(silent))}
 }
 
-// blockedWrites finds the groups that cannot do without a disk that is down.
-func (s Survey) blockedWrites() []string {
-	working, awaited := s.working(), map[string]bool{}
-	volumes := s.State.VolumesIn(func(id ids.Group, g *catalog.Group) bool {
-		// After a recovery a set may be below the minimum, and then needs them all.
-		if working.copies(g) >= min(len(g.InSync), s.State.Policies[id.Policy()].Minimum()) {
-			return false
-		}
-		for _, d := range g.InSync {
-			if !working[d] {
-				awaited[s.State.DescribeDisk(d)] = true
-			}
-		}
-		return true
-	})
-	if len(volumes) == 0 {
-		return nil
-	}
-	return []string{fmt.Sprintf("parts of %s cannot take writes: they wait for %s\n"+
-		"Bring back what is down, and they go on by themselves. If it is gone for good, see: kelpie cluster recover --help",
-		catalog.NameVolumes(volumes), units.List(slices.Sorted(maps.Keys(awaited))))}
-}
-
-// diskSet holds the disks that are in service.
-type diskSet map[ids.Disk]bool
-
-// copies counts those of them that are in sync in a group.
-func (set diskSet) copies(g *catalog.Group) (n int) {
-	for _, d := range g.InSync {
-		if set[d] {
-			n++
-		}
-	}
-	return n
-}
-
-func (s Survey) working() diskSet {
-	working := diskSet{}
-	for id := range s.State.Disks {
-		working[id] = s.fault(id) == ""
-	}
-	return working
-}
-
 func (s Survey) downNodes() (problems []string) {
 	for _, n := range s.Nodes() {
 		_, answered := s.Reports[ids.Node(n.ID)]
@@ -88,7 +42,7 @@ func (s Survey) downNodes() (problems []string) {
 			problems = append(problems, fmt.Sprintf("node %s is down: it answers this node, but the leader does not count it as back yet\n"+
 				"If this lasts, check the network between it and the other nodes.", n.Name))
 		case n.Mode == api.Maintenance:
-			problems = append(problems, fmt.Sprintf("node %s is down for maintenance, so its copies are not rebuilt\n"+
+			problems = append(problems, fmt.Sprintf("node %s is down for maintenance, so what it holds is not rebuilt\n"+
 				"Start it again, and then run: kelpie node maintenance %[1]s off", n.Name))
 		case !s.Quorum: // Nothing can be removed then.
 			problems = append(problems, fmt.Sprintf("node %s is down: it does not answer at %s\nStart it again.", n.Name, n.Address))
@@ -134,57 +88,17 @@ func (s Survey) cure(d api.Disk) string {
 	return "Mend or mount it and restart its node"
 }
 
-func (s Survey) missingCopies() (problems []string) {
-	working := s.working()
-	for _, policy := range slices.Sorted(maps.Keys(s.State.Policies)) {
-		scheme := s.State.Policies[policy].Scheme
-		fewest := scheme.Width()
-		volumes := s.State.VolumesIn(func(id ids.Group, g *catalog.Group) bool {
-			if id.Policy() != policy {
-				return false
-			}
-			fewest = min(fewest, working.copies(g))
-			return working.copies(g) < scheme.Width()
-		})
-		if len(volumes) > 0 {
-			problems = append(problems, fmt.Sprintf("copies are missing from %s: some parts have %d of %v in sync and up\n%s",
-				catalog.NameVolumes(volumes), fewest, scheme, s.outlook(scheme, fewest, working)))
-		}
-	}
-	return problems
-}
-
-// outlook says how the missing copies of a scheme will come back.
-func (s Survey) outlook(scheme catalog.Scheme, fewest int, working diskSet) string {
-	zones, awaited := map[string]bool{}, false
-	for _, d := range s.State.Placeable(true) {
-		if working[d.ID] {
-			zones[d.Zone] = true
-		} else if !s.State.Disks[d.ID].Abandoned {
-			awaited = true
-		}
-	}
-	switch {
-	case fewest == 0:
-		return "Bring back what is down: without a good copy, those parts can be neither read nor rebuilt."
-	case len(zones) < scheme.Width():
-		return fmt.Sprintf("Bring back what is down, or add nodes or disks: %v need %d zones, and the working disks are in %d.",
-			scheme, scheme.Width(), len(zones))
-	case awaited:
-		return fmt.Sprintf("Bring back what is down. Except in maintenance, its copies are rebuilt elsewhere after %s (rebuild-after).",
-			units.Duration(s.State.Settings.RebuildAfter))
-	default:
-		return "They are being rebuilt. The progress is under \"moving\" in: kelpie status"
-	}
-}
-
 func (s Survey) lostBlocks() (problems []string) {
 	var damage []Damage
 	for _, r := range s.Reports {
 		damage = append(damage, r.Damage...)
 	}
 	for _, lost := range Losses(s.State, damage) {
-		problems = append(problems, fmt.Sprintf("%s has lost blocks, which are bad on every copy: %v\n%s", lost.Subject(), lost, remedy(lost)))
+		why := "are bad on every copy"
+		if lost.Coded {
+			why = "too few good shards are left to decode"
+		}
+		problems = append(problems, fmt.Sprintf("%s has lost blocks, which %s: %v\n%s", lost.Subject(), why, lost, remedy(lost)))
 	}
 	return problems
 }
@@ -195,6 +109,9 @@ func remedy(lost api.VolumeRanges) string {
 		return "Stop the import, and start it again."
 	case len(lost.Clones) > 0:
 		return "Reading them fails. Write them again in each clone, flatten it and delete the snapshots that have them, or restore from a backup."
+	case lost.Coded:
+		return "Reading them fails, as does writing part of their stripes. Write the whole stripes again and delete any snapshot that has them, " +
+			"or restore the volume from a backup."
 	default:
 		return "Reading them fails. Write them again and delete any snapshot that has them, or restore the volume from a backup."
 	}
@@ -215,7 +132,7 @@ func (s Survey) unvouched() []string {
 	if clones := NewLineage(s.State).descendants(shown); shown.Deleted && len(clones) > 0 {
 		shown = clones[0]
 	}
-	return []string{fmt.Sprintf("parts of %s cannot be vouched for: every in-sync copy of them was given up\n"+
+	return []string{fmt.Sprintf("parts of %s cannot be vouched for: too many of their in-sync %s were given up\n"+
 		"See which with: kelpie volume info %s. Restore a backup, or copy what is good, to a new volume, and delete the old.",
-		catalog.NameVolumes(volumes), shown.Name)}
+		catalog.NameVolumes(volumes), s.State.PartsOf(volumes), shown.Name)}
 }

@@ -57,7 +57,12 @@ func (r *rig) apply(c catalog.Command) {
 
 func (r *rig) create(name string, size int64, copies int) *catalog.Volume {
 	r.t.Helper()
-	c, err := r.State.NewVolume(name, size, catalog.Scheme{Copies: copies}, time.Time{})
+	return r.createWith(name, size, catalog.Scheme{Copies: copies})
+}
+
+func (r *rig) createWith(name string, size int64, scheme catalog.Scheme) *catalog.Volume {
+	r.t.Helper()
+	c, err := r.State.NewVolume(name, size, scheme, time.Time{})
 	if err != nil {
 		r.t.Fatal(err)
 	}

@@ -98,7 +98,7 @@ func TestOnlyVolumesOnTheMissingDiskAreNamed(t *testing.T) {
 	r.create("large", 16*GiB, 1)
 	home := ids.Node(r.State.Group(small.Group(0)).Home[0])
 	r.kill(home%4 + 1)
-	r.want(api.Unavailable, `parts of volume "large" cannot`, "is down", "neither read nor rebuilt")
+	r.want(api.Unavailable, `parts of volume "large" can be neither read nor written`, "is down", "neither read nor rebuilt")
 }
 
 func TestSpareZoneMeansARebuild(t *testing.T) {

@@ -1,0 +1,134 @@
+package health
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/units"
+)
+
+// diskSet holds the disks that are in service.
+type diskSet map[ids.Disk]bool
+
+func (s Survey) working() diskSet {
+	working := diskSet{}
+	for id := range s.State.Disks {
+		working[id] = s.fault(id) == ""
+	}
+	return working
+}
+
+// worth counts the copies, or the shards, that they have in sync in a group.
+func (set diskSet) worth(g *catalog.Group) int {
+	return g.Worth(func(d ids.Disk) bool { return set[d] })
+}
+
+// stall is what a group cannot do until more of its disks work.
+type stall string
+
+const (
+	noStall    stall = ""
+	writeStall stall = "cannot take writes"
+	fullStall  stall = "can be neither read nor written"
+)
+
+func (set diskSet) stall(scheme catalog.Scheme, g *catalog.Group) stall {
+	switch up := set.worth(g); {
+	case up < scheme.Needed():
+		return fullStall
+	case up < min(g.Worth(catalog.AnyDisk), scheme.Minimum()): // A recovery may leave less than the minimum.
+		return writeStall
+	}
+	return noStall
+}
+
+// blocked finds the groups that cannot do without a disk that is down.
+func (s Survey) blocked() (problems []string) {
+	working := s.working()
+	for _, kind := range []stall{fullStall, writeStall} {
+		awaited := map[string]bool{}
+		volumes := s.State.VolumesIn(func(id ids.Group, g *catalog.Group) bool {
+			if working.stall(s.State.Policies[id.Policy()].Scheme, g) != kind {
+				return false
+			}
+			for _, d := range g.InSync {
+				if !working[d] {
+					awaited[s.State.DescribeDisk(d)] = true
+				}
+			}
+			return true
+		})
+		if len(volumes) > 0 {
+			problems = append(problems, fmt.Sprintf("parts of %s %s: %s", catalog.NameVolumes(volumes), kind, waitFor(awaited)))
+		}
+	}
+	return problems
+}
+
+func waitFor(disks map[string]bool) string {
+	if len(disks) == 0 {
+		return "a recovery left too few of their shards\n" +
+			"Add nodes, so that what is left is spread over them, or restore a backup to a new volume and delete the old."
+	}
+	return fmt.Sprintf("they wait for %s\n"+
+		"Bring back what is down, and they go on by themselves. If it is gone for good, see: kelpie cluster recover --help",
+		units.List(slices.Sorted(maps.Keys(disks))))
+}
+
+// missing finds the groups that have fewer copies or shards than they should.
+func (s Survey) missing() (problems []string) {
+	working := s.working()
+	for _, policy := range slices.Sorted(maps.Keys(s.State.Policies)) {
+		scheme := s.State.Policies[policy].Scheme
+		fewest, readable := scheme.Width(), true
+		volumes := s.State.VolumesIn(func(id ids.Group, g *catalog.Group) bool {
+			if id.Policy() != policy {
+				return false
+			}
+			up := working.worth(g)
+			fewest, readable = min(fewest, up), readable && up >= min(scheme.Needed(), g.Worth(catalog.AnyDisk))
+			return up < scheme.Width()
+		})
+		if len(volumes) > 0 {
+			problems = append(problems, fmt.Sprintf("%s are missing from %s: some parts have %d of %s in sync and up\n%s",
+				scheme.Parts(), catalog.NameVolumes(volumes), fewest, fullSet(scheme), s.outlook(scheme, readable, working)))
+		}
+	}
+	return problems
+}
+
+func fullSet(scheme catalog.Scheme) string {
+	if scheme.Coded() {
+		return fmt.Sprintf("%d shards", scheme.Width())
+	}
+	return scheme.String()
+}
+
+// outlook says how the missing copies or shards of a scheme will come back.
+func (s Survey) outlook(scheme catalog.Scheme, readable bool, working diskSet) string {
+	zones, awaited := map[string]bool{}, false
+	for _, d := range s.State.Placeable(true) {
+		if working[d.ID] {
+			zones[d.Zone] = true
+		} else if !s.State.Disks[d.ID].Abandoned {
+			awaited = true
+		}
+	}
+	switch {
+	case !readable && scheme.Coded():
+		return fmt.Sprintf("Bring back what is down: with fewer than %d shards, those parts can be neither read nor rebuilt.", scheme.K)
+	case !readable:
+		return "Bring back what is down: without a good copy, those parts can be neither read nor rebuilt."
+	case len(zones) < scheme.Width():
+		return fmt.Sprintf("Bring back what is down, or add nodes or disks: %s need %d zones, and the working disks are in %d.",
+			fullSet(scheme), scheme.Width(), len(zones))
+	case awaited:
+		return fmt.Sprintf("Bring back what is down. Except in maintenance, its %s are rebuilt elsewhere after %s (rebuild-after).",
+			scheme.Parts(), units.Duration(s.State.Settings.RebuildAfter))
+	default:
+		return "They are being rebuilt. The progress is under \"moving\" in: kelpie status"
+	}
+}
