@@ -95,7 +95,7 @@ func (s *State) editGroup(at **Group, id ids.Group, edit func(ids.Group, Group) 
 	g := edit(id, *was)
 	if !g.sameMembers(was) {
 		g.Epoch = s.Epoch
-	} else if g.Epoch == was.Epoch && slices.Equal(g.Home, was.Home) {
+	} else if g.Epoch == was.Epoch && g.Unvouched == was.Unvouched && slices.Equal(g.Home, was.Home) {
 		return
 	}
 	g.forgetFormer()

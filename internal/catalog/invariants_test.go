@@ -62,16 +62,30 @@ func checkGroups(holds assertion, before, after *State, recovered bool) {
 			holds(!slices.ContainsFunc(members, func(d ids.Disk) bool { return after.Disks[d].ID == 0 }), "members exist")
 			holds(count(g.Joining, after.Up) == len(g.Joining), "joining disks are up")
 			if old == nil {
-				holds(len(g.InSync) >= p.Minimum(), "a new group has its minimum")
+				holds(g.Worth(AnyDisk) >= p.Minimum(), "a new group has its minimum")
 				continue
 			}
 			was := old.Groups[n]
 			holds(g.sameMembers(was) || g.Epoch == after.Epoch, "a change of members raises the group's epoch")
-			holds(recovered || len(g.InSync) >= min(p.Minimum(), len(was.InSync)), "only Recover goes under the minimum")
+			holds(recovered || g.Worth(AnyDisk) >= min(p.Minimum(), was.Worth(AnyDisk)), "only Recover goes under the minimum")
 			for _, d := range g.InSync {
 				holds(slices.Contains(was.Members(), d) || recovered && g.Unvouched == after.LastVolume, "a disk joins before it is in sync")
 			}
+			holds(g.Worth(AnyDisk) >= p.Needed() || g.Unvouched != 0, "a group with too few shards is unvouched")
+			checkShards(holds, was, g)
 		}
+	}
+}
+
+func checkShards(holds assertion, was, g *Group) {
+	for _, d := range g.Members() {
+		holds(!slices.Contains(was.Members(), d) || g.ShardOf(d) == was.ShardOf(d), "a member keeps its shard")
+	}
+	for _, d := range g.Joining {
+		holds(slices.Contains(g.Home, d), "a joining disk is home")
+	}
+	for d := range g.Former {
+		holds(g.Coded && slices.Contains(g.InSync, d) && !slices.Contains(g.Home, d), "Former has only in-sync disks that are not home")
 	}
 }
 

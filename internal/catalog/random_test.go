@@ -25,16 +25,20 @@ func TestMain(m *testing.M) {
 }
 
 func TestRandomCommandsKeepTheInvariants(t *testing.T) {
+	copies, codes := []Scheme{{Copies: 1}, {Copies: 2}, {Copies: 3}}, []Scheme{{K: 2, M: 1}, {K: 2, M: 2}, {K: 3, M: 1, Cauchy: true}}
 	for name, c := range map[string]struct {
-		steps int
-		pick  func(dice) []Command
+		steps   int
+		schemes []Scheme
+		pick    func(dice) []Command
 	}{
-		"on volumes": {300, dice.onVolumes},
-		"on disks":   {30, dice.onDisks},
+		"on volumes": {300, slices.Concat(copies, codes), dice.onVolumes},
+		"on disks":   {30, copies, dice.onDisks},
+		"on shards":  {40, codes, dice.onDisks},
 	} {
 		t.Run(name, rapid.MakeCheck(func(t *rapid.T) {
-			r := newRig(t, 4)
-			r.snapshot(r.create("a", rapid.IntRange(1, 3).Draw(t, "copies")), "a")
+			r := newRig(t, 5)
+			r.do(r.creationWith("a", rapid.SampledFrom(c.schemes).Draw(t, "scheme")))
+			r.snapshot(r.State().LastVolume, "a")
 			// One state is written out at once, and again at the end.
 			var early Dump
 			var text []byte
@@ -71,7 +75,7 @@ func (d dice) name() string { return oneOf(d, "a", "b", "c", "d", "e", "f", "g",
 
 func (d dice) onVolumes() []Command {
 	volumes := slices.Collect(d.s.AllVolumes())
-	create := d.r.creation(d.name(), oneOf(d, slices.Concat(d.policies(), []int{1})...))
+	create := d.r.creationWith(d.name(), oneOf(d, append(d.schemes(), Scheme{Copies: 1})...))
 	if len(volumes) == 0 {
 		return []Command{create}
 	}
@@ -94,25 +98,25 @@ func (d dice) onVolumes() []Command {
 	}
 }
 
-func (d dice) policies() (copies []int) {
+func (d dice) schemes() (schemes []Scheme) {
 	for _, id := range slices.Sorted(maps.Keys(d.s.Policies)) {
-		copies = append(copies, d.s.Policies[id].Copies)
+		schemes = append(schemes, d.s.Policies[id].Scheme)
 	}
-	return copies
+	return schemes
 }
 
 func (d dice) onDisks() []Command {
 	nodes, disks := slices.Sorted(maps.Keys(d.s.Nodes)), slices.Sorted(maps.Keys(d.s.Disks))
 	node, disk := oneOf(d, nodes...), oneOf(d, append(disks, 99)...)
-	copies := d.policies()[0]
+	scheme := d.schemes()[0]
 	// A few groups stand for all, and no volume need have reached them.
 	groups, epochs := []ids.Group{}, map[ids.Group]ids.Epoch{}
 	for n := range 3 {
-		id := ids.NewGroup(ids.Policy(copies), n)
+		id := ids.NewGroup(scheme.ID(), n)
 		groups, epochs[id] = append(groups, id), d.s.Group(id).Epoch
 	}
 	group := oneOf(d, groups...)
-	home := rapid.Permutation(disks).Draw(d.t, "home")[:min(copies, len(disks))]
+	home := rapid.Permutation(disks).Draw(d.t, "home")[:min(scheme.Width(), len(disks))]
 	place := Place{map[ids.Group][]ids.Disk{group: home}}
 	member := oneOf(d, d.s.Group(group).Home...)
 	return []Command{

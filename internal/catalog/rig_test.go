@@ -102,14 +102,18 @@ func (r *rig) expect(what string, got, want any) {
 }
 
 // homes places every group on the first disks, which makes scenarios easy to follow.
-func homes(copies int) [][]ids.Disk {
-	return slices.Repeat([][]ids.Disk{[]ids.Disk{1, 2, 3, 4, 5}[:copies]}, ids.GroupsPerPolicy)
+func homes(width int) [][]ids.Disk {
+	return slices.Repeat([][]ids.Disk{[]ids.Disk{1, 2, 3, 4, 5, 6}[:width]}, ids.GroupsPerPolicy)
 }
 
 func (r *rig) creation(name string, copies int) CreateVolume {
-	c := CreateVolume{Name: name, Size: gib, Created: noon, Scheme: Scheme{Copies: copies}}
+	return r.creationWith(name, Scheme{Copies: copies})
+}
+
+func (r *rig) creationWith(name string, scheme Scheme) CreateVolume {
+	c := CreateVolume{Name: name, Size: gib, Created: noon, Scheme: scheme}
 	if r.State().Policies[c.Scheme.ID()] == nil {
-		c.Homes = homes(copies)
+		c.Homes = homes(scheme.Width())
 	}
 	return c
 }
