@@ -56,11 +56,9 @@ linters:
           files: ["**/volume/*.go", "!$test"]
           allow:
             - github.com/kelpie/kelpie/internal/buffer
-            - github.com/kelpie/kelpie/internal/cache
             - github.com/kelpie/kelpie/internal/catalog
             - github.com/kelpie/kelpie/internal/ids
             - github.com/kelpie/kelpie/internal/replica
-            - github.com/kelpie/kelpie/internal/store
             - github.com/kelpie/kelpie/internal/wire
             - github.com/kelpie/kelpie/nbd
           deny:
@@ -68,11 +66,12 @@ linters:
               desc: volume reaches disks only through replica
         replica:
           list-mode: lax
-          files: ["**/internal/replica/*.go", "**/internal/cache/*.go", "!$test"]
+          files: ["**/internal/{replica,cache,erasure}/*.go", "!$test"]
           allow:
             - github.com/kelpie/kelpie/internal/buffer
             - github.com/kelpie/kelpie/internal/cache
             - github.com/kelpie/kelpie/internal/catalog
+            - github.com/kelpie/kelpie/internal/erasure
             - github.com/kelpie/kelpie/internal/ids
             - github.com/kelpie/kelpie/internal/store
             - github.com/kelpie/kelpie/internal/wire
@@ -135,6 +134,7 @@ linters:
             - io$
             - iter
             - maps
+            - math/bits
             - reflect
             - regexp
             - slices

@@ -77,7 +77,7 @@ func (in invocation) name(position int, what string) (string, error) {
 }
 
 // number returns a flag's value, which must lie in a range.
-func (in invocation) number(flag string, least, most int) (int, error) { //nolint:unparam // A range reads best with both ends.
+func (in invocation) number(flag string, least, most int) (int, error) {
 	n, err := strconv.Atoi(in.String(flag))
 	if err != nil || n < least || n > most {
 		return 0, usagef("--%s must be a number from %d to %d, not %q", flag, least, most, in.String(flag))

@@ -10,8 +10,9 @@ const (
 	MaxCloneDepth = 64
 	MaxNodes      = 1000
 	MaxCopies     = 5
-	MinK, MaxK    = 2, 16 // Shards of data in a code.
-	MaxM          = 4     // Shards of parity.
+	MinK          = 2 // Shards of data in a code.
+	MaxK          = 16
+	MaxM          = 4 // Shards of parity.
 	maxNameLength = 128
 	maxTokens     = 1024
 	// maxDisplaced is how many fenced clients a volume remembers. Each stands

@@ -2,10 +2,10 @@ package replica
 
 import (
 	"cmp"
-	"github.com/kelpie/kelpie/internal/catalog"
 	"slices"
 	"sync"
 
+	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/store"
 )

@@ -3,10 +3,10 @@ package replica
 import (
 	"context"
 	"errors"
-	"github.com/kelpie/kelpie/internal/erasure"
 	"time"
 
 	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/erasure"
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/store"
 )

@@ -186,9 +186,10 @@ func (d *decoder) record() *record {
 	}
 	for range d.u16() {
 		p := piece{block: int(d.u16()), count: int(d.u8()), kind: Kind(d.u8()), cell: d.u32()}
-		if p.kind == placedKind {
+		switch p.kind {
+		case placedKind:
 			p.kind, p.placed = Data, true
-		} else if p.kind == movedKind {
+		case movedKind:
 			p.kind, p.moved = Absent, true
 		}
 		if p.kind == Data {
