@@ -1,7 +1,6 @@
 package schedule
 
 import (
-	"cmp"
 	"slices"
 	"time"
 
@@ -22,7 +21,8 @@ var faults = []fault{
 	{"power loss", 3, func(b *blow) { b.PowerOff(b.node.Name); b.restart() }},
 	{"power loss at a chosen I/O", 4, (*blow).blowFuse},
 	{"power loss of all nodes", 2, (*blow).blackOut},
-	{"crash with a write half sent", 4, (*blow).crashHalfWay},
+	{"crash with a write half sent", 3, (*blow).crashHalfWay},
+	{"crash with a write half sent over a deleted snapshot", 3, (*blow).strandWrite},
 	{"isolation", 3, func(b *blow) { b.partition([]*sim.Node{b.node}, b.Nodes(), true) }},
 	{"partition", 2, func(b *blow) { b.split(true) }},
 	{"one-way partition", 2, func(b *blow) { b.split(false) }},
@@ -119,32 +119,6 @@ func (b *blow) blackOut() {
 		outage := b.lapse(10*time.Millisecond, 2*time.Second)
 		b.weather.Go(func() { b.pause(outage); b.revive(n) })
 	}
-}
-
-// crashHalfWay ends a writer's gateway while its writes reach only some disks, and
-// before it complains of the others.
-func (b *blow) crashHalfWay() {
-	v, gateway := b.held()
-	if v != nil && !b.oneIn(3) {
-		// The writes then hide blocks that no snapshot needs.
-		for _, f := range b.snapshot(b.dice, []*subject{v}) {
-			b.deleteSnapshot(b.dice, f)
-		}
-	}
-	if b.node = cmp.Or(gateway, b.node); b.oneIn(2) {
-		defer b.restart()
-	} else {
-		defer b.revive(b.node)
-	}
-	deaf := b.other()
-	b.Net.Cut(b.node.Name, deaf.Name)
-	b.pause(b.lapse(100*time.Millisecond, 440*time.Millisecond))
-	if pick(b.dice, []func(string){b.Kill, b.PowerOff})(b.node.Name); b.oneIn(2) {
-		b.Net.Reset(b.node.Name, deaf.Name)
-	} else {
-		b.last() // What was stalled comes late.
-	}
-	b.Net.Heal(b.node.Name, deaf.Name)
 }
 
 func (b *blow) split(bothWays bool) {
