@@ -37,12 +37,12 @@ func image(t *testing.T, name string) string {
 	return filepath.Join(rig.Root(), target)
 }
 
-// install copies an image to a new system volume of three copies.
-func install(t *testing.T, n *rig.Node, image string) {
+// install copies an image to a new system volume, of three copies unless flags say otherwise.
+func install(t *testing.T, n *rig.Node, image string, flags ...string) {
 	t.Helper()
 	info, err := os.Stat(image)
 	rig.Check(t, err)
-	n.Run("volume", "create", system, strconv.FormatInt(info.Size(), 10), "--copies", "3")
+	n.Run(append([]string{"volume", "create", system, strconv.FormatInt(info.Size(), 10)}, flags...)...)
 	convert(t, "-n", image, n.URI(system))
 }
 
