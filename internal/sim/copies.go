@@ -31,8 +31,8 @@ func (c *Cluster) Ref(name string) catalog.Ref {
 }
 
 // CheckEveryCopy reads the in-sync stores directly, and ends the test unless they
-// agree with each other and with the model. It passes over the disks of nodes that
-// are down. No write may be in flight or unsettled.
+// agree with each other and with the model. Shards agree if their parity fits. It
+// passes over the disks of nodes that are down. No write may be in flight or unsettled.
 func (c *Cluster) CheckEveryCopy(v *Volume) {
 	c.Helper()
 	ref, state := c.Ref(v.Name), c.State()
@@ -70,10 +70,16 @@ func (c *Cluster) storedObjects(state *catalog.State, ref catalog.Ref) (indexes 
 }
 
 // readCopies fills p with whole blocks of an object, if its copies agree on them.
-func (c *Cluster) readCopies(state *catalog.State, ref catalog.Ref, index ids.Index, block int, p []byte) error {
+func (c *Cluster) readCopies(state *catalog.State, ref catalog.Ref, index ids.Index, block int, p []byte) (err error) {
 	view := state.View(ref)
 	key := store.Key{Volume: ref.Volume, Group: state.Volume(ref.Volume).Group(index), Index: index}
-	present, err := c.readAlike(state, store.Read{Key: key, Sees: view.Chain.Has, Block: block, Into: p})
+	read := store.Read{Key: key, Sees: view.Chain.Has, Block: block, Into: p}
+	var present store.Blocks
+	if state.Group(key.Group).Coded {
+		present, err = c.ReadShards(state, read, ref.Layer != 0)
+	} else {
+		present, err = c.readAlike(state, read)
+	}
 	if err != nil || view.Origin == (catalog.Ref{}) {
 		return err
 	}

@@ -11,19 +11,21 @@ import (
 var (
 	firstSeed     = flag.Uint64("seed", 1, "the seed of the first random schedule")
 	scheduleCount = flag.Uint64("schedules", 20, "how many random schedules to run")
+	onlyCoded     = flag.Bool("coded", false, "give every random schedule erasure coding, and not every fourth")
 )
 
 func TestRandomSchedules(t *testing.T) {
 	var tally schedule.Tally
 	for seed := *firstSeed; seed < *firstSeed+*scheduleCount; seed++ {
+		coded := *onlyCoded || seed%4 == 0
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
 			t.Cleanup(func() {
 				if t.Failed() {
 					t.Logf("seed %d failed. Goroutines may run in another order, so try it several times:\n"+
-						"go test ./internal/sim -run TestRandomSchedules -seed %d -schedules 1 -count 20 -failfast", seed, seed)
+						"go test ./internal/sim -run TestRandomSchedules -seed %d -coded=%t -schedules 1 -count 20 -failfast", seed, seed, coded)
 				}
 			})
-			schedule.Run(t, seed, &tally)
+			schedule.Run(t, seed, coded, &tally)
 		})
 	}
 	t.Logf("counts:\n%v", &tally)

@@ -46,7 +46,13 @@ func (c *Cluster) Create(name string, size int64) *Volume {
 // CreateCopies is Create with a number of copies.
 func (c *Cluster) CreateCopies(name string, size int64, copies int) *Volume {
 	c.Helper()
-	_, err := c.Admin().CreateVolume(c.Patiently(), api.NewVolume{Name: name, SizeBytes: size, Scheme: api.Scheme{Copies: copies}})
+	return c.CreateWith(name, size, catalog.Scheme{Copies: copies})
+}
+
+// CreateWith is Create with any scheme, such as an erasure code.
+func (c *Cluster) CreateWith(name string, size int64, scheme catalog.Scheme) *Volume {
+	c.Helper()
+	_, err := c.Admin().CreateVolume(c.Patiently(), api.NewVolume{Name: name, SizeBytes: size, Scheme: api.Spell(scheme)})
 	c.OK(err)
 	return c.Open("n1", name, new(Model))
 }

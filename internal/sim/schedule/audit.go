@@ -1,12 +1,14 @@
 package schedule
 
 import (
+	"errors"
 	"slices"
 	"time"
 
 	"github.com/kelpie/kelpie/internal/buffer"
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/sim"
 	"github.com/kelpie/kelpie/internal/store"
 )
 
@@ -70,18 +72,19 @@ func (s *schedule) audit(ref catalog.Ref, show func(*catalog.State, ids.Disk, ru
 }
 
 func (s *schedule) holders(state *catalog.State, ref catalog.Ref, off int64) []ids.Disk {
-	return state.Group(state.Volume(ref.Volume).Group(ids.Index(off / ids.ObjectSize))).InSync
+	g := state.Group(state.Volume(ref.Volume).Group(ids.Index(off / ids.ObjectSize)))
+	if g.Coded {
+		return g.InSync[:1] // All the shards make one copy.
+	}
+	return g.InSync
 }
 
 // peek reads whole blocks from one copy, and what that lacks from any of the origin.
 func (s *schedule) peek(state *catalog.State, ref catalog.Ref, disk ids.Disk, off int64, p []byte) bool {
-	st, view, index := s.Store(disk), state.View(ref), ids.Index(off/ids.ObjectSize)
-	if st == nil {
-		return false
-	}
+	view, index := state.View(ref), ids.Index(off/ids.ObjectSize)
 	key := store.Key{Volume: ref.Volume, Group: state.Volume(ref.Volume).Group(index), Index: index}
 	block := int(off % ids.ObjectSize / ids.BlockSize)
-	result, err := st.Read(store.Read{Key: key, Sees: view.Chain.Has, Block: block, Into: p})
+	present, err := s.readCopy(state, disk, store.Read{Key: key, Sees: view.Chain.Has, Block: block, Into: p}, ref.Layer != 0)
 	if err != nil || view.Origin == (catalog.Ref{}) {
 		return err == nil
 	}
@@ -91,9 +94,25 @@ func (s *schedule) peek(state *catalog.State, ref catalog.Ref, disk ids.Disk, of
 		return s.peek(state, view.Origin, d, off, below.Bytes)
 	})
 	for at := 0; at < len(p); at += ids.BlockSize {
-		if !result.Present.Has(block + at/ids.BlockSize) {
+		if !present.Has(block + at/ids.BlockSize) {
 			copy(p[at:at+ids.BlockSize], below.Bytes[at:])
 		}
 	}
 	return ok
+}
+
+func (s *schedule) readCopy(state *catalog.State, disk ids.Disk, r store.Read, frozen bool) (store.Blocks, error) {
+	if state.Group(r.Key.Group).Coded {
+		present, err := s.ReadShards(state, r, frozen)
+		if errors.Is(err, sim.ErrTorn) && s.Latest() == state {
+			s.fail("%v", err)
+		}
+		return present, err
+	}
+	st := s.Store(disk)
+	if st == nil {
+		return store.Blocks{}, sim.ErrDown
+	}
+	result, err := st.Read(r)
+	return result.Present, err
 }

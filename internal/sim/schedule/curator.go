@@ -110,7 +110,7 @@ func (s *schedule) clone(d dice, f *frozen, volumes int) {
 	s.roster.origins[name] = f
 	s.roster.mu.Unlock()
 	_, snapshot, _ := strings.Cut(f.name, "@")
-	q := api.NewClones{Parent: api.SnapshotName{Volume: f.volume.name, Name: snapshot}, Name: name, Scheme: api.Scheme{Copies: pick(d, s.copies)}}
+	q := api.NewClones{Parent: api.SnapshotName{Volume: f.volume.name, Name: snapshot}, Name: name, Scheme: api.Spell(pick(d, s.schemes))}
 	_ = s.command(d, "clone "+f.name+" as "+name, func(ctx context.Context, p *node.Parts) error {
 		_, err := p.Admin.Clone(ctx, q)
 		return err

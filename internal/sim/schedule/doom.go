@@ -11,7 +11,7 @@ import (
 )
 
 // doom bounds what is lost for good. All of it is on one node, and so on one copy
-// of any group, and only where no in-sync set can shrink to that copy alone.
+// or shard of any group, and only where every in-sync set can spare one.
 type doom struct {
 	mu      sync.Mutex
 	node    *sim.Node
@@ -39,7 +39,7 @@ func (b *blow) condemn(note func(*doom)) bool {
 	d := &b.doom
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if b.missed = slices.Min(b.copies) < 3 || d.whole; b.missed {
+	if b.missed = b.fragile() || d.whole; b.missed {
 		return false
 	}
 	if d.node == nil {
@@ -99,6 +99,9 @@ func (b *blow) someBlocks(st *store.Store) (blocks [][]byte) {
 		r := store.Read{
 			Key: key, Sees: func(l ids.Layer) bool { return l == layer },
 			Block: int(off % ids.ObjectSize / ids.BlockSize), Into: make([]byte, ids.BlockSize),
+		}
+		if policy := b.Latest().Policies[key.Group.Policy()]; policy != nil {
+			r.Block /= policy.Needed() // A shard has a block for each stripe.
 		}
 		// Zeros would match the store's own files too.
 		if _, err := st.Read(r); err == nil && slices.Max(r.Into[:wordSize]) > 0 {

@@ -46,7 +46,7 @@ func (s *schedule) replaceLosses() {
 	if s.doom.whole {
 		losses = []api.Member{{Node: s.doom.node.Name}}
 	}
-	for s.soundZones() < slices.Max(s.copies) {
+	for s.soundZones() < s.width() {
 		s.AddNode()
 	}
 	for _, m := range losses {

@@ -2,7 +2,6 @@ package schedule
 
 import (
 	"context"
-	"slices"
 	"time"
 
 	"github.com/kelpie/kelpie/internal/api"
@@ -58,7 +57,7 @@ func (s *schedule) addDisk(d dice) {
 // spare reports whether the cluster can be healthy, and keep a quorum through the
 // loss of the doomed node, with one node fewer.
 func (s *schedule) spare() bool {
-	return s.Latest().Zones() > max(3, slices.Max(s.copies))
+	return s.Latest().Zones() > max(3, s.width())
 }
 
 func (s *schedule) retireNode(d dice) {

@@ -7,6 +7,7 @@
 package schedule
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -19,6 +20,7 @@ import (
 	"time"
 
 	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/node"
 	"github.com/kelpie/kelpie/internal/replica"
 	"github.com/kelpie/kelpie/internal/sim"
@@ -48,10 +50,10 @@ type schedule struct {
 
 // plan is what is decided before the cluster starts.
 type plan struct {
-	nodes  int
-	disks  []int
-	copies []int // Of each of the first volumes.
-	layout *layout
+	nodes   int
+	disks   []int
+	schemes []catalog.Scheme // Of each of the first volumes.
+	layout  *layout
 
 	length       time.Duration // Of the storm.
 	pace         time.Duration // The longest that a guest thinks.
@@ -60,7 +62,7 @@ type plan struct {
 	rebuildAfter time.Duration
 }
 
-func newPlan(d dice) plan {
+func newPlan(d dice, coded bool) plan {
 	p := plan{
 		nodes: pick(d, []int{3, 3, 3, 3, 3, 4, 4, 4, 4, 5, 5, 6}), layout: newLayout(d),
 		length:       d.lapse(5*time.Second, 12*time.Second),
@@ -69,24 +71,50 @@ func newPlan(d dice) plan {
 		latency:      d.lapse(200*time.Microsecond, 10*time.Millisecond),
 		rebuildAfter: pick(d, []time.Duration{2 * time.Second, 5 * time.Minute, 5 * time.Minute}),
 	}
+	var code catalog.Scheme
+	if coded {
+		code = pick(d, codes)
+		code.Cauchy, p.nodes = d.oneIn(2), code.Width()+d.IntN(2)
+	}
 	for range p.nodes {
 		p.disks = append(p.disks, pick(d, []int{1, 1, 2}))
 	}
-	copies := func() int { return min(pick(d, []int{2, 2, 3, 3, 3, 3, 4, 5}), p.nodes) }
-	p.copies = slices.Repeat([]int{copies()}, d.between(1, 2))
-	if d.oneIn(6) {
-		p.copies = append(p.copies, copies())
+	copies := func() catalog.Scheme {
+		return catalog.Scheme{Copies: min(pick(d, []int{2, 2, 3, 3, 3, 3, 4, 5}), p.nodes)}
+	}
+	p.schemes = slices.Repeat([]catalog.Scheme{cmp.Or(code, copies())}, d.between(1, 2))
+	if d.oneIn(6) || coded && d.oneIn(4) {
+		p.schemes = append(p.schemes, copies())
 	}
 	return p
 }
 
-// Run runs the schedule of a seed, and counts in tally what it does. The test may
-// not be parallel, because the seed also replaces the process's randomness.
-func Run(t *testing.T, seed uint64, tally *Tally) {
+var codes = []catalog.Scheme{{K: 2, M: 1}, {K: 2, M: 2}, {K: 2, M: 2}, {K: 3, M: 2}, {K: 4, M: 2}}
+
+// width returns how many zones the volumes need.
+func (p plan) width() (zones int) {
+	for _, scheme := range p.schemes {
+		zones = max(zones, scheme.Width())
+	}
+	return zones
+}
+
+// fragile reports whether some in-sync set may shrink until it can spare no disk.
+func (p plan) fragile() bool {
+	return slices.ContainsFunc(p.schemes, func(s catalog.Scheme) bool { return s.Minimum() == s.Needed() })
+}
+
+// Run runs the schedule of a seed, with erasure coding or without, and counts in tally
+// what it does. The test may not be parallel, because the seed also replaces the
+// process's randomness.
+func Run(t *testing.T, seed uint64, coded bool, tally *Tally) {
 	cryptotest.SetGlobalRandom(t, seed)
 	d := newDice(seed)
-	p := newPlan(d)
+	p := newPlan(d, coded)
 	tally.add("schedules")
+	if coded {
+		tally.add("schedules with a code: " + p.schemes[0].String())
+	}
 	sim.Run(t, p.nodes, func(c *sim.Cluster) {
 		s := &schedule{Cluster: c, plan: p, tally: tally}
 		s.history.origin, s.history.eras = c.Began(), map[era]*chronicle{}
@@ -101,12 +129,12 @@ func Run(t *testing.T, seed uint64, tally *Tally) {
 }
 
 func (s *schedule) prepare() {
-	s.Tracef("%d nodes with %v disks, volumes of %v copies, a storm of %v, latency %v, rebuild after %v",
-		s.nodes, s.disks, s.copies, s.length, s.latency, s.rebuildAfter)
+	s.Tracef("%d nodes with %v disks, volumes of %v, a storm of %v, latency %v, rebuild after %v",
+		s.nodes, s.disks, s.schemes, s.length, s.latency, s.rebuildAfter)
 	_, err := s.Admin().Set(s.Patiently(), api.SettingsChange{RebuildAfterSeconds: new(s.rebuildAfter.Seconds())})
 	s.OK(err)
-	for i, copies := range s.copies {
-		s.CreateCopies(fmt.Sprint("v", i+1), s.layout.size, copies)
+	for i, scheme := range s.schemes {
+		s.CreateWith(fmt.Sprint("v", i+1), s.layout.size, scheme)
 	}
 	s.Net.SetLatency(s.latency/10, s.latency)
 }
