@@ -37,7 +37,7 @@ func (f figure) judge(bound string, target float64, met bool) {
 	if !met {
 		verdict = "MISSED"
 	}
-	f.printBeside(fmt.Sprintf("%s: %s %g", verdict, bound, target))
+	f.printBeside(fmt.Sprintf("%s: %s %.4g", verdict, bound, target))
 }
 
 func (f figure) printBeside(target string) {
