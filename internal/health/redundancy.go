@@ -36,10 +36,12 @@ const (
 )
 
 func (set diskSet) stall(scheme catalog.Scheme, g *catalog.Group) stall {
-	switch up := set.worth(g); {
-	case up < scheme.Needed():
+	// A recovery may leave less than the minimum, or even than is needed. Reads of what
+	// it lost then fail rather than wait.
+	switch up, all := set.worth(g), g.Worth(catalog.AnyDisk); {
+	case up < min(all, scheme.Needed()):
 		return fullStall
-	case up < min(g.Worth(catalog.AnyDisk), scheme.Minimum()): // A recovery may leave less than the minimum.
+	case up < max(scheme.Needed(), min(all, scheme.Minimum())):
 		return writeStall
 	}
 	return noStall
@@ -71,7 +73,7 @@ func (s Survey) blocked() (problems []string) {
 func waitFor(disks map[string]bool) string {
 	if len(disks) == 0 {
 		return "a recovery left too few of their shards\n" +
-			"Add nodes, so that what is left is spread over them, or restore a backup to a new volume and delete the old."
+			"Add nodes, and writes go on. Or restore a backup to a new volume and delete the old."
 	}
 	return fmt.Sprintf("they wait for %s\n"+
 		"Bring back what is down, and they go on by themselves. If it is gone for good, see: kelpie cluster recover --help",
@@ -89,7 +91,7 @@ func (s Survey) missing() (problems []string) {
 				return false
 			}
 			up := working.worth(g)
-			fewest, readable = min(fewest, up), readable && up >= min(scheme.Needed(), g.Worth(catalog.AnyDisk))
+			fewest, readable = min(fewest, up), readable && working.stall(scheme, g) != fullStall
 			return up < scheme.Width()
 		})
 		if len(volumes) > 0 {

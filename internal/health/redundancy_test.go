@@ -49,7 +49,7 @@ func TestRecoveredCodeSaysWhatIsLeft(t *testing.T) {
 	r.want(api.Degraded, "4 of 6 shards")
 	r.apply(catalog.Recover{Nodes: []ids.Node{4}})
 	r.kill(4)
-	r.want(api.Unavailable, "a recovery left too few of their shards", "6 shards need 6 zones", "too many of their in-sync shards were given up")
+	r.want(api.Unavailable, "cannot take writes: a recovery left too few of their shards", "6 shards need 6 zones", "too many of their in-sync shards were given up")
 }
 
 func TestLostBlockOfACodeNamesItsStripe(t *testing.T) {
