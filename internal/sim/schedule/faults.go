@@ -150,19 +150,6 @@ func (b *blow) cut(from, to []*sim.Node) (heal func()) {
 	return func() { each(b.Net.Heal) }
 }
 
-// usurp takes a volume from a writer that reaches the disks but not the leader.
-func (b *blow) usurp() {
-	v, gateway := b.held()
-	leader := b.Leading()
-	if b.missed = v == nil || leader == nil || leader == gateway; b.missed {
-		return
-	}
-	defer b.cut([]*sim.Node{leader}, []*sim.Node{gateway})()
-	b.pause(b.lapse(time.Millisecond, time.Second))
-	b.spawn(b.dice, func(d dice) { b.release(d, v) })
-	b.last()
-}
-
 func (b *blow) delay() {
 	most := b.lapse(10*time.Millisecond, 700*time.Millisecond)
 	for _, n := range b.Nodes() {

@@ -30,13 +30,8 @@ func (b *blow) strandWrite() {
 	v, window := pick(b.dice, volumes), pick(b.dice, b.layout.windows)
 	c := b.connect(b.node, v.name, v.ref())
 	defer c.link.Break()
-	write := func(limit time.Duration) error {
-		ctx, cancel := context.WithTimeout(b.storm, limit)
-		defer cancel()
-		return c.change(ctx, v, window, false)
-	}
 	b.release(b.dice, v)
-	if b.missed = write(time.Second) != nil; b.missed {
+	if b.missed = c.writeWithin(time.Second, v, window) != nil; b.missed {
 		return
 	}
 	for _, f := range b.snapshot(b.dice, []*subject{v}) {
@@ -44,7 +39,7 @@ func (b *blow) strandWrite() {
 	}
 	deaf := b.other()
 	b.Net.Cut(b.node.Name, deaf.Name)
-	b.missed = write(beforeComplaint/4) == nil
+	b.missed = c.writeWithin(beforeComplaint/4, v, window) == nil
 	b.crash(deaf, 1500*time.Millisecond)
 }
 
@@ -61,4 +56,10 @@ func (b *blow) crash(deaf *sim.Node, while time.Duration) {
 		b.last()
 	}
 	b.revive(b.node)
+}
+
+func (c *client) writeWithin(limit time.Duration, v *subject, cells run) error {
+	ctx, cancel := context.WithTimeout(c.storm, limit)
+	defer cancel()
+	return c.change(ctx, v, cells, false)
 }

@@ -16,8 +16,8 @@ const mostNodes = 7
 func (s *schedule) operator(d dice) {
 	s.operating.Store(true)
 	defer s.operating.Store(false)
-	for s.pause(d.lapse(2*time.Second, 40*time.Second)) {
-		pick(d, []func(dice){s.addNode, s.addDisk, s.retireNode, s.retireDisk, s.scrub})(d)
+	for s.pause(d.lapse(time.Second, 25*time.Second)) {
+		pick(d, []func(dice){s.addNode, s.addDisk, s.retireNode, s.retireNode, s.retireDisk, s.scrub})(d)
 	}
 }
 
@@ -61,6 +61,9 @@ func (s *schedule) spare() bool {
 }
 
 func (s *schedule) retireNode(d dice) {
+	if !s.spare() {
+		s.addNode(d)
+	}
 	if n := s.someNode(d); s.spare() {
 		s.retiring.Store(n, nil)
 		s.retire(d, "node", api.Member{Node: n.Name})
