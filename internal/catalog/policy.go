@@ -65,7 +65,7 @@ func (c Place) apply(s *State) error {
 	}
 	s.editGroups(func(id ids.Group, g Group) Group {
 		if home, ok := c.Homes[id]; ok {
-			return g.movedTo(home)
+			return g.movedTo(home, s.zoneOf)
 		}
 		return g
 	})

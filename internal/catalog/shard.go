@@ -39,10 +39,10 @@ func AnyDisk(ids.Disk) bool { return true }
 
 // movedTo returns the group with a new home. A disk that is joining stops, unless its
 // place stays as it was.
-func (g Group) movedTo(home []ids.Disk) Group {
+func (g Group) movedTo(home []ids.Disk, zoneOf func(ids.Disk) string) Group {
 	moved := g
 	if moved.Home = home; g.Coded {
-		if moved.Home = g.seat(home); moved.Home == nil {
+		if moved.Home = g.seat(home, zoneOf); moved.Home == nil {
 			return g
 		}
 		moved.Former = nil
@@ -58,22 +58,29 @@ func (g Group) movedTo(home []ids.Disk) Group {
 	return moved
 }
 
-// seat orders a new home so that its in-sync disks keep their shards. It returns nil
-// if two have the same one: the move must wait until one of them has left.
-func (g *Group) seat(home []ids.Disk) []ids.Disk {
-	home = slices.Clone(home)
-	for _, disk := range g.InSync {
-		from, to := slices.Index(home, disk), int(g.ShardOf(disk))
-		if from < 0 || from == to {
+// seat orders a new home so that its in-sync disks keep their shards, and any other takes
+// over the shard that its zone has. Or the zone would hold two while the group moves. It
+// returns nil if two claim the same one: the move must wait until one of them has left.
+func (g *Group) seat(home []ids.Disk, zoneOf func(ids.Disk) string) []ids.Disk {
+	seated, claimed := slices.Clone(home), make([]bool, len(home))
+	for _, disk := range home {
+		i := slices.Index(g.InSync, disk)
+		if i < 0 {
+			i = slices.IndexFunc(g.InSync, func(d ids.Disk) bool { return zoneOf(d) == zoneOf(disk) })
+		}
+		if i < 0 {
 			continue
 		}
-		if other := home[to]; slices.Contains(g.InSync, other) && g.ShardOf(other) == g.ShardOf(disk) {
+		from, to := slices.Index(seated, disk), g.ShardOf(g.InSync[i])
+		if claimed[to] {
 			return nil
 		}
-		home[from], home[to] = home[to], home[from]
+		seated[from], seated[to], claimed[to] = seated[to], seated[from], true
 	}
-	return home
+	return seated
 }
+
+func (s *State) zoneOf(disk ids.Disk) string { return s.Nodes[s.Disks[disk].Node].Zone }
 
 // forgetFormer drops the shards of the disks that are no longer in sync.
 func (g *Group) forgetFormer() {
