@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"slices"
+	"time"
 
 	"github.com/kelpie/kelpie/internal/ids"
 )
@@ -20,6 +21,18 @@ type confirmation struct {
 	// settled has nothing else to show for it.
 	mark  ids.Version
 	pause backoff
+	// patience is how long confirmUntilLeased last waited.
+	patience time.Duration
+}
+
+// confirmUntilLeased is confirm for a read that lacked only a lease. A member that is
+// down and cannot be spared would hold it up for good, so now and then it has the read
+// made again: the disk may have a lease by then.
+func (c *confirmation) confirmUntilLeased(ctx context.Context, s *Service, v view, read progress) error {
+	c.patience = min(max(2*c.patience, patience+glance), copyTimeout)
+	ctx, cancel := context.WithTimeoutCause(ctx, c.patience, errChanged)
+	defer cancel()
+	return c.confirm(ctx, s, v, read)
 }
 
 // confirm returns once all copies have what was read, or errChanged if the read
