@@ -59,8 +59,11 @@ func (p *puller) decodeLayers(ctx context.Context, t target, have store.Info) er
 	for _, l := range have.Layers {
 		held, t.layers = l.ID, append(t.layers, l.ID)
 	}
-	// What lies below a layer that this shard was written in was complete by then.
-	if !p.view.unvouched() {
+	// What lies below a layer that this shard was written in was complete by then. But the
+	// shard may since have pruned it under a write that the others took back: it can get a
+	// later writer's mark before it learns that it was ejected.
+	stayed := have.Version.Generation == t.Version.Generation && !have.Version.After(t.Version)
+	if !p.view.unvouched() && (stayed || have.Undo || p.view.volume.Pruned == 0) {
 		from = held
 	}
 	slices.Sort(t.layers)
@@ -92,7 +95,8 @@ func (p *puller) decodeLayer(ctx context.Context, q shardRequest, version ids.Ve
 		return err
 	}
 	for stripe := range stale.All() {
-		if right.kinds[stripe] == store.Data {
+		// A stripe that fingerprints cannot decode may yet be saved by this disk's block.
+		if right.kinds[stripe] == store.Data || right.kinds[stripe] == store.Lost {
 			q.Want.Set(stripe)
 		}
 	}
@@ -203,6 +207,9 @@ func targetOf(v view, h hedge[objectState], answers []answer[objectState], need 
 	case enough(func(o objectState) bool { return o.Version == newest }):
 		t.Version, t.pending = newest, pending
 		return t, true
+	case previous != nil && slices.ContainsFunc(states, func(o objectState) bool { return o.Version.IsZero() }) &&
+		enough(func(o objectState) bool { return o.Version == newest || empty(o.Info) }):
+		return t, true // The write landed on a tombstone, which only some have dropped.
 	case previous != nil:
 		t.stage = stage{*previous, newest}
 		return t, enough(func(o objectState) bool { return o.Version == newest || o.Version == *previous })

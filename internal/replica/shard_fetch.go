@@ -2,6 +2,7 @@ package replica
 
 import (
 	"context"
+	"encoding/binary"
 	"errors"
 	"slices"
 
@@ -32,10 +33,12 @@ func (d *Disk) shard(ctx context.Context, q shardRequest) (shardReply, *buffer.B
 		return shardReply{}, nil, errChanged
 	}
 	r := shardReply{Busy: d.service.guests.here()}
-	if r.layerMap, err = d.mapBefore(v.key, q.Layer, undone); err != nil {
+	sums, err := d.sumsBefore(v.key, q.Layer, undone)
+	if err != nil {
 		return r, nil, err
 	}
-	body, err := d.readWanted(store.Read{Key: v.key, Sees: only(q.Layer), Undo: undone}, q, &r)
+	r.layerMap = mapOfSums(sums)
+	body, err := d.readWanted(store.Read{Key: v.key, Sees: only(q.Layer), Undo: undone}, q, sums, &r)
 	if err != nil {
 		return r, body, err
 	}
@@ -46,30 +49,29 @@ func (d *Disk) shard(ctx context.Context, q shardRequest) (shardReply, *buffer.B
 	return r, body, d.stillCurrent(q.address)
 }
 
-// mapBefore is mapOf, as it was before the last write if undone is set.
-func (d *Disk) mapBefore(key store.Key, layer ids.Layer, undone bool) (layerMap, error) {
+// sumsBefore returns a layer's sums, as they were before the last write if undone is set.
+func (d *Disk) sumsBefore(key store.Key, layer ids.Layer, undone bool) (*store.Sums, error) {
 	sums, err := d.store.Sums(key, layer)
+	if err != nil || !undone {
+		return sums, err
+	}
+	saved, err := d.store.Sums(key, store.UndoLayer)
 	if err != nil {
-		return layerMap{}, err
+		return nil, err
 	}
-	if undone {
-		saved, err := d.store.Sums(key, store.UndoLayer)
-		if err != nil {
-			return layerMap{}, err
-		}
-		for stripe, sum := range saved {
-			if sum.Kind() == store.Vacant {
-				sums[stripe] = store.Sum(store.Absent)
-			} else if sum.Kind() != store.Absent {
-				sums[stripe] = sum
-			}
+	for stripe, sum := range saved {
+		if sum.Kind() == store.Vacant {
+			sums[stripe] = store.Sum(store.Absent)
+		} else if sum.Kind() != store.Absent {
+			sums[stripe] = sum
 		}
 	}
-	return mapOfSums(sums), nil
+	return sums, nil
 }
 
 // readWanted returns the wanted stripes' blocks or fingerprints, and notes the good ones.
-func (d *Disk) readWanted(read store.Read, q shardRequest, r *shardReply) (*buffer.Buffer, error) {
+// In the place of any other block it puts the sum that it should have.
+func (d *Disk) readWanted(read store.Read, q shardRequest, sums *store.Sums, r *shardReply) (*buffer.Buffer, error) {
 	blocks := buffer.Get(q.Want.Count() * ids.BlockSize)
 	rest := blocks.Bytes
 	for stripe, count := range q.Want.Runs() {
@@ -79,6 +81,11 @@ func (d *Disk) readWanted(read store.Read, q shardRequest, r *shardReply) (*buff
 			return blocks, err
 		}
 		r.Good.Add(result.Stored)
+		for i := range count {
+			if !r.Good.Has(stripe + i) {
+				binary.BigEndian.PutUint64(blockOf(read.Into, i), uint64(sums[stripe+i]))
+			}
+		}
 	}
 	if q.Prints {
 		// Each print is written behind the block that is being read.
@@ -108,9 +115,10 @@ type decoded struct {
 // decoder is one request to the other shards.
 type decoder struct {
 	hedge[shardAnswer]
-	view view
-	own  erasure.Shards
-	q    shardRequest
+	store *store.Store
+	view  view
+	own   erasure.Shards
+	q     shardRequest
 }
 
 // decode works out a layer of this disk's shard. It calls a stripe lost only when
@@ -118,7 +126,7 @@ type decoder struct {
 func (d *Disk) decode(ctx context.Context, v view, q shardRequest) (decoded, error) {
 	s := d.service
 	q.address, q.Want = v.address(), q.Want.Within(store.Run(0, v.code.Stripes()))
-	c := decoder{view: v, own: erasure.Shards(0).With(v.key.Shard), q: q}
+	c := decoder{store: d.store, view: v, own: erasure.Shards(0).With(v.key.Shard), q: q}
 	c.hedge = askShards[shardAnswer](s, v, c.own, d.id)
 	c.call = func(ctx context.Context, disk ids.Disk) (a shardAnswer, err error) {
 		a.shardReply, a.body, err = opShard.call(ctx, s.peers, disk, q)
@@ -202,22 +210,40 @@ func (c decoder) result(answers []answer[shardAnswer]) (decoded, error) {
 		if at += unit; d.kinds[stripe] != store.Data {
 			continue
 		}
-		if !c.decodable(answers, stripe) {
-			d.kinds[stripe] = store.Lost
-			continue
-		}
 		clear(shards)
 		for _, a := range answers {
 			if a.err == nil && a.reply.Good.Has(stripe) {
 				shards[c.view.group.ShardOf(c.disks[a.from])] = a.reply.body.Bytes[at:][:unit]
 			}
 		}
-		if err := code.Decode(shards, c.own); err != nil {
-			return d, err
+		if c.decodable(answers, stripe) {
+			if err := code.Decode(shards, c.own); err != nil {
+				return d, err
+			}
+		} else if c.q.Prints || !c.ownFits(answers, shards, stripe, at) {
+			d.kinds[stripe] = store.Lost
+			continue
 		}
 		d.units[stripe] = shards[c.view.key.Shard]
 	}
 	return d, nil
+}
+
+// ownFits adds this disk's block to the too few good ones of a stripe, and reports whether
+// it is still right. It is if they then decode to the sum of a block that is damaged.
+func (c decoder) ownFits(answers []answer[shardAnswer], shards [][]byte, stripe, at int) bool {
+	key, own := c.view.key, make([]byte, ids.BlockSize)
+	if result, err := c.store.Read(store.Read{Key: key, Sees: only(c.q.Layer), Block: stripe, Into: own}); err != nil || result.Stored.Empty() {
+		return false
+	}
+	if shards[key.Shard] = own; c.view.code.Decode(shards, ^erasure.Shards(0)) != nil {
+		return false
+	}
+	return slices.ContainsFunc(answers, func(a answer[shardAnswer]) bool {
+		key.Shard = c.view.group.ShardOf(c.disks[a.from])
+		return a.err == nil && !a.reply.Good.Has(stripe) &&
+			store.SumOf(key, stripe, shards[key.Shard]) == store.Sum(binary.BigEndian.Uint64(a.reply.body.Bytes[at:]))
+	})
 }
 
 // extents returns some stripes as they should be. Those of data must have been wanted.

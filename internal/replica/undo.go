@@ -39,20 +39,50 @@ func (v view) pending(states []objectState) (previous *ids.Version, pending bool
 	return previous, true
 }
 
-// takeBack undoes a write that too few in-sync shards have for it to be completed. It
-// was then never acknowledged. It returns errChanged if it did.
+// takeBack undoes a write that some in-sync shards lack, and that the others cannot
+// supply. It was then never acknowledged. It returns errChanged if it did.
 func (s *Service) takeBack(ctx context.Context, v view, states []objectState) error {
 	previous, _ := v.pending(states)
 	newest := states[latest(states)].Version
 	has := func(disk ids.Disk) bool { return states[slices.Index(v.group.InSync, disk)].Version == newest }
-	if previous == nil || v.group.Worth(has) >= v.code.K {
+	if previous == nil {
 		return nil
 	}
 	ahead := slices.DeleteFunc(slices.Clone(v.group.InSync), func(disk ids.Disk) bool { return !has(disk) })
+	if v.group.Worth(has) >= v.code.K {
+		if sound, err := s.sound(ctx, v, ahead, newest); sound || err != nil {
+			return err
+		}
+	}
 	_, err := gather(ctx, s.peers, v, ahead, func(ctx context.Context, disk ids.Disk) (nothing, error) {
 		return opUndo.ask(ctx, s.peers, disk, levelRequest{address: v.address(), Have: newest, Want: *previous})
 	})
 	return cmp.Or(err, errChanged)
+}
+
+// sound reports whether some shards of a version have K good blocks of every stripe. To
+// complete a write without them would spread one disk's damage to the shards that lack
+// it, and over blocks that it did not touch.
+func (s *Service) sound(ctx context.Context, v view, disks []ids.Disk, version ids.Version) (bool, error) {
+	q := shardRequest{address: v.address(), Layer: v.volume.Top(), stage: stage{Version: version}, Want: store.Run(0, v.code.Stripes()), Prints: true}
+	replies, err := gather(ctx, s.peers, v, disks, func(ctx context.Context, disk ids.Disk) (shardReply, error) {
+		r, body, err := opShard.call(ctx, s.peers, disk, q)
+		body.Release()
+		return r, err
+	})
+	if err != nil {
+		return false, err
+	}
+	for stripe := range q.Want.All() {
+		readable := func(disk ids.Disk) bool {
+			i := slices.Index(disks, disk)
+			return i >= 0 && (replies[i].Good.Has(stripe) || !replies[i].stored.Has(stripe))
+		}
+		if v.group.Worth(readable) < v.code.K {
+			return false, nil
+		}
+	}
+	return true, nil
 }
 
 func (d *Disk) undo(ctx context.Context, q levelRequest) (nothing, error) {
