@@ -2,11 +2,15 @@
 SCHEDULES ?= 2000
 SEED ?= $(shell date +%s)000
 
-.PHONY: soak mutants
+.PHONY: soak soak-crashes mutants
 
 # Random fault schedules, on every core. It ends with counts of all that they did.
-soak:
+# CODED=1 gives each an erasure code. A soak first crashes coded writes at every step.
+soak: soak-crashes
 	scripts/soak $(SEED) $(SCHEDULES)
+
+soak-crashes:
+	go test ./internal/sim -count=1 -timeout 30m -run 'Coded.*CrashesAtAnyStep' -every-crash
 
 # Shows that the schedules catch bugs that are put in on purpose.
 mutants:

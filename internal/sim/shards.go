@@ -37,11 +37,13 @@ func (c *Cluster) ReadShards(state *catalog.State, r store.Read, frozen bool) (p
 		present.Add(read.Present)
 	}
 	for _, read := range reads {
-		switch one := reads[0]; {
-		case !frozen && !present.Empty() && read.Version != one.Version:
+		if one := reads[0]; !frozen && !present.Empty() && read.Version != one.Version {
 			return present, fmt.Errorf("%v is at %v on %s, and at %v on %s", r.Key,
 				one.Version, state.DescribeDisk(one.disk), read.Version, state.DescribeDisk(read.disk))
-		case read.Present != present:
+		}
+	}
+	for _, read := range reads {
+		if read.Present != present {
 			return present, fmt.Errorf("%w: %s lacks some of %v", ErrTorn, state.DescribeDisk(read.disk), r.Key)
 		}
 	}

@@ -1,0 +1,78 @@
+package sim_test
+
+import (
+	"errors"
+	"testing"
+
+	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/internal/sim"
+	"github.com/kelpie/kelpie/nbd"
+)
+
+func TestCodedRotInUpToMShardsIsRepaired(t *testing.T) {
+	runStriped(t, code32, 0, func(c *striped) {
+		c.spoil(0, 0, 1)
+		c.spoil(1, 1, 2)
+		c.v.Read(0, prefilled)
+		c.checkpointed()
+		c.scrubFinds(0, 0)
+		c.spoil(2, 0, 4)
+		c.spoil(3, 3, 4)
+		c.scrubFinds(4, 0)
+		c.healed(c.v)
+	})
+}
+
+func TestCodedRotInMoreShardsCostsOnlyThoseBlocks(t *testing.T) {
+	runStriped(t, code32, 0, func(c *striped) {
+		const stripe = 3 * oneBlock
+		c.spoil(1, 1, 3, 4)
+		c.unreadable(c.v, stripe+oneBlock)
+		c.v.Read(0, stripe+oneBlock)
+		c.v.Read(stripe+2*oneBlock, prefilled)
+		c.says(api.Degraded, `"a"`, "has lost blocks", "16384")
+		if lost := c.scrubFinds(0, 1).Losses[0].Ranges.Ranges; len(lost) != 1 || lost[0].Offset != stripe+oneBlock {
+			c.Errorf("scrub names %+v", lost)
+		}
+		// No parity could be right for a write beside the lost block.
+		if err := c.v.TryWrite(c.Patiently(), stripe, sim.Pattern(2, oneBlock)); !errors.Is(err, nbd.ErrIO) {
+			c.Errorf("a write beside the lost block returned %v", err)
+		}
+		c.v.Write(stripe+oneBlock, sim.Pattern(3, oneBlock))
+		c.healed(c.v)
+	})
+}
+
+// The shards that lack the write cannot decode it, but all can show what was before.
+func TestCodedSettlingLosesNothingToRotInAShardThatIsAhead(t *testing.T) {
+	for name, stripe := range map[string]int{"in the stripe written": 0, "in another": 5} {
+		t.Run(name, func(t *testing.T) {
+			runStriped(t, code22, 1, func(c *striped) {
+				_, gateway := c.tear(1, 2)
+				c.spoil(stripe, 1)
+				c.PowerOn(gateway.Name)
+				_, err := c.Admin().ReleaseVolume(c.Patiently(), api.VolumeName{Name: "a"})
+				c.OK(err)
+				c.Await("the settling", func() bool { return c.stat(0).Version == c.stat(1).Version })
+				c.v.Via(gateway.Name).Read(0, prefilled)
+				c.scrub()
+				c.healed(c.v)
+			})
+		})
+	}
+}
+
+func TestCodedReturningDiskKeepsABlockThatTheOthersCannotDecode(t *testing.T) {
+	runStriped(t, code21, 1, func(c *striped) {
+		c.moveGateway(c.outsider())
+		away := c.home(2)
+		c.Kill(away.Name)
+		c.v.Write(0, sim.Pattern(3, 2*oneBlock))
+		c.spoil(0, 0) // The returning block is stale here, and of no use.
+		c.spoil(5, 0)
+		c.PowerOn(away.Name)
+		c.Await("the catch-up", func() bool { return len(c.group(0).InSync) == 3 })
+		c.v.Read(oneBlock, prefilled)
+		c.unreadable(c.v, 0)
+	})
+}
