@@ -3,6 +3,7 @@ package replica
 import (
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/kelpie/kelpie/internal/buffer"
 	"github.com/kelpie/kelpie/internal/ids"
@@ -34,7 +35,7 @@ func extentsIn(parts []part) (all []store.Extent) {
 
 // prepare turns a batch into whole blocks, leaving out the requests that fail.
 func (w *Writer) prepare(v view, base ids.Version, batch []*request) (change, error) {
-	room, err := w.room(v, base, batch)
+	room, err := w.roomAfterUndos(v, base, batch)
 	if err != nil {
 		return change{}, err
 	}
@@ -56,6 +57,21 @@ func (w *Writer) prepare(v view, base ids.Version, batch []*request) (change, er
 		return w.encode(v, base, parts)
 	}
 	return change{extents: [][]store.Extent{extentsIn(parts)}}, nil
+}
+
+// roomAfterUndos is room, but gives disks that take no data the time to drop their
+// undos. Overwrites alone can fill a disk with those, for a moment.
+func (w *Writer) roomAfterUndos(v view, base ids.Version, batch []*request) (*store.Blocks, error) {
+	var pause backoff
+	for began := time.Now(); ; {
+		room, err := w.room(v, base, batch)
+		if room == nil || err != nil || v.code == nil || w.service.fullest(v.group.InSync) != jammed || time.Since(began) > markOverdue {
+			return room, err
+		}
+		if err := pause.wait(w.ctx); err != nil {
+			return nil, err
+		}
+	}
 }
 
 // extentsOf returns a request as whole blocks, having read those that it sets only

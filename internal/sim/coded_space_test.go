@@ -56,3 +56,24 @@ func TestCodedFullDisksRefuseNewDataAndTakeTheRest(t *testing.T) {
 		}
 	}, sim.DiskSize(12*sim.MiB))
 }
+
+// The undos of a second or two can outgrow the reserve of a small file system.
+func TestCodedOverwritesOutlastUndosThatFillTheFileSystem(t *testing.T) {
+	runStriped(t, code22, 0, func(c *striped) {
+		for _, n := range c.Nodes() {
+			n.Disks[0].SetCapacity(n.Disks[0].Allocated() + 24*sim.MiB)
+		}
+		c.checkpointed()
+		end := c.fillUp(c.v, 0)
+		c.checkpointed()
+		for off := int64(0); off+sim.MiB <= end; off += 4 * sim.MiB {
+			c.v.Write(off, sim.Pattern(uint64(off+1), min(4*sim.MiB, end-off)))
+		}
+		if c.v.Stall > longestStall {
+			c.Errorf("the guest waited for %v", c.v.Stall)
+		}
+		c.v.Trim(0, end/2)
+		c.awaitRoom(c.v, end)
+		c.healed(c.v)
+	}, sim.DiskSize(64*sim.MiB))
+}
