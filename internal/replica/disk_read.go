@@ -85,6 +85,9 @@ func (d *Disk) readInto(q readRequest, into []byte, noWait bool) (readReply, err
 		return r, err
 	}
 	r.Version, r.Present = result.Version, result.Present
+	if v.code != nil && result.Lowest == v.volume.Top() {
+		r.Own = result.Stored
+	}
 	_, err = d.readable(q)
 	return r, err
 }

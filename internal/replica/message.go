@@ -111,7 +111,8 @@ type readReply struct {
 	// Present has the blocks that are not absent.
 	Present store.Blocks
 	// A map also gives those that are not zero either, those of them that are
-	// in the volume's top layer or lost, and those that differ from Since.
+	// in the volume's top layer or lost, and those that differ from Since. A shard
+	// gives Own with any read, if that is all of its data.
 	Stored, Own, Lost, Changed store.Blocks
 }
 

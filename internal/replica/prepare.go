@@ -17,7 +17,8 @@ type change struct {
 }
 
 func (c change) changesNothing(base ids.Version) bool {
-	return len(c.extents[0]) == 0 || base.IsZero() && !slices.ContainsFunc(c.extents[0], func(e store.Extent) bool { return e.Kind != store.Absent })
+	all := c.extents[len(c.extents)-1] // Parity has every stripe.
+	return len(all) == 0 || base.IsZero() && !slices.ContainsFunc(all, func(e store.Extent) bool { return e.Kind != store.Absent })
 }
 
 // part is one request's share of a write.
@@ -82,7 +83,7 @@ func (w *Writer) extentsOf(v view, base ids.Version, r *request) ([]store.Extent
 	}
 	var old map[int][]byte
 	for _, block := range r.edges() {
-		contents, err := w.readWhole(v, base, block, 1)
+		contents, _, err := w.readWhole(v, base, block, 1)
 		if err != nil {
 			return nil, err
 		}
@@ -94,14 +95,15 @@ func (w *Writer) extentsOf(v view, base ids.Version, r *request) ([]store.Extent
 	return r.extents(old, blankOf(v, base)), nil
 }
 
-// readWhole returns what some blocks read as before a write.
-func (w *Writer) readWhole(v view, base ids.Version, block, count int) ([]byte, error) {
+// readWhole returns what some blocks read as before a write, and those that the top
+// layer is known to store.
+func (w *Writer) readWhole(v view, base ids.Version, block, count int) ([]byte, store.Blocks, error) {
 	contents := make([]byte, count*ids.BlockSize)
 	reply, err := w.readAt(v, base, readRequest{Block: block, Count: count}, contents)
 	if err == nil {
 		err = w.service.inherit(w.ctx, v, reply.Present, block, contents)
 	}
-	return contents, err
+	return contents, reply.Own, err
 }
 
 // blankOf returns the kind of block that reads as zeros: absent, unless anything

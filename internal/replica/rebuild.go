@@ -115,10 +115,6 @@ func (p *puller) decodeLayer(ctx context.Context, q shardRequest, version ids.Ve
 	}
 	extents, body, err := right.extents(stale)
 	defer body.Release()
-	if err == nil && len(extents) == 0 && undo == store.SaveUndo {
-		// A write that changed nothing here must have an undo all the same.
-		extents = []store.Extent{{Block: ids.BlocksPerObject - 1, Count: 1, Kind: store.Absent}}
-	}
 	if err == nil {
 		p.lost = p.lost || slices.Contains(right.kinds[:], store.Lost)
 		_, err = d.apply(store.Change{Key: key, Version: version, Layer: q.Layer, Extents: extents, Undo: undo, Binding: d.member(p.view.group)})

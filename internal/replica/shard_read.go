@@ -119,6 +119,7 @@ func (r stripeRead) assemble(answers []answer[readAnswer], chosen readAnswer, q 
 		copy(blockOf(into, i), blockOf(shards[shard], stripe-first))
 	}
 	reply.Present = code.BlocksOf(reply.Present).Within(store.Run(q.Block, q.Count))
+	reply.Own = code.BlocksOf(reply.Own).Within(reply.Present)
 	return reply, nil
 }
 

@@ -24,6 +24,8 @@ type draft struct {
 	blocks map[int][]byte
 	// written are those that the batch sets.
 	written store.Blocks
+	// kept are beside those and already in the top layer, so they need not be sent.
+	kept store.Blocks
 }
 
 func newDraft(code *erasure.Code, parts []part) *draft {
@@ -72,13 +74,14 @@ func (w *Writer) readNeighbours(v view, base ids.Version, d *draft) (damaged sto
 			first, n := block, min(count, d.code.K-block%d.code.K)
 			block, count = block+n, count-n
 			reads.Go(func() error {
-				contents, err := w.readWhole(v, base, first, n)
+				contents, own, err := w.readWhole(v, base, first, n)
 				mu.Lock()
 				defer mu.Unlock()
 				if errors.Is(err, ErrDamaged) {
 					damaged.Set(first / d.code.K)
 					return nil
 				}
+				d.kept.Add(own)
 				for i := 0; i < n && err == nil; i++ {
 					if !allZeros(blockOf(contents, i)) {
 						d.blocks[first+i] = blockOf(contents, i)
@@ -106,26 +109,43 @@ func (d *draft) encode(blank store.Kind) (change, error) {
 	for i := range shards {
 		shards[i] = c.coded.Bytes[i*size:][:size:size]
 	}
-	var shape []store.Extent
 	n := 0
-	for stripe := range d.code.StripesOf(d.written).All() {
-		if !stored.Has(stripe) {
-			shape = extend(shape, stripe, blank)
-			continue
-		}
+	for stripe := range stored.All() {
 		for i, shard := range shards[:d.code.K] {
 			into := blockOf(shard, n)
 			clear(into[copy(into, d.blocks[stripe*d.code.K+i]):])
 		}
-		shape, n = extend(shape, stripe, store.Data), n+1
+		n++
 	}
-	var err error
 	if size > 0 {
-		err = d.code.Encode(shards)
+		if err := d.code.Encode(shards); err != nil {
+			return c, err
+		}
 	}
-	for i := 0; i < width && err == nil; i++ {
-		c.extents[i] = slices.Clone(shape)
-		err = attach(c.extents[i], shards[i])
+	touched := d.code.StripesOf(d.written)
+	for i, shard := range shards {
+		kept := d.code.StripesOf(d.code.BlocksOn(ids.Shard(i), touched).Within(d.kept))
+		c.extents[i] = shardExtents(shard, touched, stored, kept, blank)
 	}
-	return c, err
+	return c, nil
+}
+
+// shardExtents returns the touched stripes of one shard. data has the stored ones.
+func shardExtents(data []byte, touched, stored, kept store.Blocks, blank store.Kind) (extents []store.Extent) {
+	for stripe := range touched.All() {
+		if !stored.Has(stripe) {
+			extents = extend(extents, stripe, blank)
+			continue
+		}
+		if !kept.Has(stripe) {
+			extents = extend(extents, stripe, store.Data)
+			if e := &extents[len(extents)-1]; e.Count == 1 {
+				e.Data = data[:ids.BlockSize]
+			} else {
+				e.Data = e.Data[:e.Count*ids.BlockSize]
+			}
+		}
+		data = data[ids.BlockSize:]
+	}
+	return extents
 }

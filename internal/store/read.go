@@ -43,6 +43,8 @@ type Result struct {
 	Present Blocks
 	// Stored has those of them that are Data, and not damaged.
 	Stored Blocks
+	// Lowest is the lowest layer that any of them came from.
+	Lowest ids.Layer
 }
 
 // source says where a block is to be had.
@@ -57,6 +59,14 @@ type plan struct {
 	Result
 	stamp   uint32
 	sources []source
+}
+
+// from notes that some blocks were taken from a layer, and returns their number.
+func (p *plan) from(layer ids.Layer, taken int) int {
+	if taken > 0 {
+		p.Lowest = layer
+	}
+	return taken
 }
 
 var plans = sync.Pool{New: func() any { return &plan{sources: make([]source, ids.BlocksPerObject)} }}
@@ -144,7 +154,7 @@ func (s *Store) resolve(r Read, p *plan) error {
 		}
 		id := layerKey{r.Key, l.id}
 		if blocks, ok := s.table.thin.layers[id]; ok && !l.lost {
-			missing -= s.takeThin(p, blocks, r.Block)
+			missing -= p.from(id.layer, s.takeThin(p, blocks, r.Block))
 			continue
 		}
 		if r.NoWait && s.cache.entries[id] == nil {
@@ -154,7 +164,7 @@ func (s *Store) resolve(r Read, p *plan) error {
 		if err != nil {
 			return err
 		}
-		missing -= s.takeSources(p, m.blockMap, r.Block)
+		missing -= p.from(id.layer, s.takeSources(p, m.blockMap, r.Block))
 		// The highest layer is likely to change again.
 		if i < len(o.layers)-1 && !m.standIn {
 			s.table.thin.add(id, m.blockMap)

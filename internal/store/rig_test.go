@@ -64,11 +64,17 @@ func (m model) with(c Change) model {
 	blocks := map[int]modelBlock{}
 	maps.Copy(blocks, o.layers[c.Layer])
 	undo := map[int]modelBlock{}
+	save := func(block int) {
+		if undo[block] = blocks[block]; blocks[block].kind == Absent {
+			undo[block] = modelBlock{kind: Vacant}
+		}
+	}
+	if len(c.Extents) == 0 {
+		save(ids.BlocksPerObject - 1)
+	}
 	for _, e := range c.Extents {
 		for i := range e.Count {
-			if undo[e.Block+i] = blocks[e.Block+i]; blocks[e.Block+i].kind == Absent {
-				undo[e.Block+i] = modelBlock{kind: Vacant}
-			}
+			save(e.Block + i)
 			switch e.Kind {
 			case Absent:
 				delete(blocks, e.Block+i)
@@ -85,7 +91,7 @@ func (m model) with(c Change) model {
 	if c.Undo != KeepUndo {
 		delete(o.layers, UndoLayer)
 	}
-	if c.Undo == SaveUndo && len(undo) > 0 {
+	if c.Undo == SaveUndo {
 		o.layers[UndoLayer] = undo
 	}
 	m = maps.Clone(m)
@@ -176,14 +182,18 @@ func (o modelObject) compareRead(s *Store, r Read, count int) error {
 	} else if err != nil {
 		return err
 	}
-	layers := slices.Sorted(maps.Keys(o.layers))
+	layers, lowest := slices.Sorted(maps.Keys(o.layers)), ids.Layer(0)
 	for block := first; block < first+count; block++ {
 		var want modelBlock
+		var from ids.Layer
 		for _, id := range layers {
 			if b, ok := o.layers[id][block]; ok && r.sees(id) {
-				want = b
+				want, from = b, id
 				present.Set(block)
 			}
+		}
+		if from != 0 && (lowest == 0 || from < lowest) {
+			lowest = from
 		}
 		if want.kind == Lost {
 			lost.Set(block)
@@ -197,7 +207,7 @@ func (o modelObject) compareRead(s *Store, r Read, count int) error {
 			return fmt.Errorf("block %d has the wrong bytes (error: %w)", block, err)
 		}
 	}
-	if got != (Result{o.version, present, stored}) || damaged != lost {
+	if got != (Result{o.version, present, stored, lowest}) || damaged != lost {
 		return fmt.Errorf("Read gives %v and damage %x, want %v %v and %x", got, damaged, o.version, present, lost)
 	}
 	return nil

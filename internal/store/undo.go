@@ -28,8 +28,12 @@ func (s *Store) undoFor(r *record, what Undo) (*record, error) {
 		return nil, nil
 	}
 	u := &record{id: layerKey{r.id.key, UndoLayer}, version: r.version, saves: r.id.layer, isUndo: true}
-	for i := 0; what == SaveUndo && i < len(r.pieces); i++ {
-		p := r.pieces[i]
+	saved := r.pieces
+	if len(saved) == 0 {
+		saved = []piece{{block: ids.BlocksPerObject - 1, count: 1}} // An undo with no block would be none.
+	}
+	for i := 0; what == SaveUndo && i < len(saved); i++ {
+		p := saved[i]
 		if p.count == blocksPerCell {
 			u.pieces = append(u.pieces, piece{block: p.block, count: p.count, moved: true})
 		} else if err := s.saveBlocks(u, p.block, p.count); err != nil {
