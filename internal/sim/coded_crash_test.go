@@ -133,7 +133,7 @@ func (c *striped) checkStays(away []*sim.Node) {
 }
 
 func TestCodedWriteCrashesAtAnyStep(t *testing.T) {
-	eachCrash(t, []crash{{false, []int{0, 3}}}, func(c *striped, cr crash, step int) bool {
+	eachCrash(t, []crash{{false, []int{2, 3}}}, func(c *striped, cr crash, step int) bool {
 		gateway, ctx := c.outsider(), c.Patiently()
 		c.moveGateway(gateway)
 		c.stagger()
