@@ -32,4 +32,8 @@ var mutations = []mutation{
 		"a collector that lets unsettled writes hide blocks", "internal/replica/prune.go",
 		"err == nil && !settled && layer == v.volume.Top()", "false",
 	},
+	{
+		"undo turned off", "internal/replica/disk_write.go",
+		"change.Undo = store.SaveUndo", "change.Undo = store.DropUndo",
+	},
 }
