@@ -16,6 +16,9 @@ import (
 // or at Over with the undo that leads back to it.
 type stage struct{ Version, Over ids.Version }
 
+// unknown stands in a stage for a version that only undos lead to. No object has it.
+var unknown = ids.Version{Seq: 2}
+
 // target is what a shard should become.
 type target struct {
 	stage
@@ -81,7 +84,7 @@ func (p *puller) decodeLayers(ctx context.Context, t target, have store.Info) er
 		return p.decodeLayer(ctx, shardRequest{Layer: top, stage: t.stage}, t.Version, store.DropUndo)
 	}
 	// Going through the state before the write leaves that as the undo.
-	if err := p.decodeLayer(ctx, shardRequest{Layer: top, stage: stage{begun, t.Version}}, meanwhile, store.DropUndo); err != nil {
+	if err := p.decodeLayer(ctx, shardRequest{Layer: top, stage: stage{unknown, t.Version}}, meanwhile, store.DropUndo); err != nil {
 		return err
 	}
 	return p.decodeLayer(ctx, shardRequest{Layer: top, stage: t.stage}, t.Version, store.SaveUndo)
@@ -110,7 +113,7 @@ func (p *puller) decodeLayer(ctx context.Context, q shardRequest, version ids.Ve
 			right.kinds[stripe] = first.kinds[stripe]
 		}
 	}
-	if stale.Empty() && (q.Frozen || q.Version == begun) {
+	if stale.Empty() && (q.Frozen || q.Version == unknown) {
 		return nil
 	}
 	extents, body, err := right.extents(stale)

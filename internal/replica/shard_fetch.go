@@ -29,7 +29,7 @@ func (d *Disk) shard(ctx context.Context, q shardRequest) (shardReply, *buffer.B
 	}
 	before := d.store.Stat(v.key)
 	undone := !q.Over.IsZero() && before.Version == q.Over && before.Undo
-	if !q.Frozen && !undone && (before.Version != q.Version || q.Version == begun) {
+	if !q.Frozen && !undone && before.Version != q.Version {
 		return shardReply{}, nil, errChanged
 	}
 	r := shardReply{Busy: d.service.guests.here()}
