@@ -4,9 +4,9 @@ export PATH := $(CURDIR)/bin:$(PATH)
 # How long each fuzz target runs.
 FUZZTIME ?= 30s
 
-# The race detector makes the store's and the placement's exhaustive tests many
-# times slower, so race leaves them to test.
-RACE_PACKAGES = $(shell go list ./... | grep -v -e /test/ -e /internal/store -e /internal/placement)
+# The race detector makes exhaustive tests many times slower, so race leaves them
+# to test, and runs whole nodes on a few schedules only.
+RACE_PACKAGES = $(shell go list ./... | grep -v -e /test/ -e /internal/store -e /internal/placement -e /internal/sim -e /internal/erasure)
 SHELL_SCRIPTS = $(shell grep -rlE '^\#(!.*sh$$| shellcheck shell=)' scripts .ci)
 
 .PHONY: build test race lint fuzz clean
@@ -23,6 +23,7 @@ test:
 # The concurrent packages under the race detector, which needs a C compiler.
 race:
 	go test -race $(RACE_PACKAGES)
+	go test -race ./internal/sim -run TestRandomSchedules -schedules 4
 
 lint:
 	scripts/deps lint
