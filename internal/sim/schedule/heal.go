@@ -10,6 +10,8 @@ import (
 	"github.com/kelpie/kelpie/internal/sim"
 )
 
+const longestProbe = 2500 * time.Millisecond
+
 // heal does what an operator does after a storm, and waits for the cluster.
 func (s *schedule) heal() {
 	s.weather.Wait()
@@ -20,6 +22,8 @@ func (s *schedule) heal() {
 	s.Await("a quorum", func() bool { s.tend(); return s.Admin().Status(s.Context()).Quorum })
 	s.replaceLosses()
 	s.Await("every client to be answered", func() bool { s.tend(); return s.acting.Load() == 0 })
+	// A probe that was sent to a dead node may yet eject it, though it is back.
+	time.Sleep(longestProbe)
 	s.AwaitHealthy()
 }
 
