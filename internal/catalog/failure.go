@@ -45,16 +45,31 @@ func (c Eject) apply(s *State) error {
 // while the minimum remains, and one that is not home once a full set of
 // working copies remains, or another has its shard.
 func (s *State) shed(scheme Scheme, g Group, disk ids.Disk) Group {
-	if !s.Up(disk) {
-		return g.Eject(disk, scheme.Minimum())
-	}
-	if !slices.Contains(g.Home, disk) {
-		left := g.Worth(func(d ids.Disk) bool { return d != disk && s.Up(d) })
-		if left >= scheme.Width() || left == g.Worth(s.Up) {
-			return g.Eject(disk, left)
+	keep, counts := scheme.Minimum(), AnyDisk
+	if s.Up(disk) {
+		if slices.Contains(g.Home, disk) {
+			return g
 		}
+		keep, counts = scheme.Width(), s.Up
+	}
+	others := func(d ids.Disk) bool { return d != disk && counts(d) }
+	g.Joining = minus(g.Joining, disk)
+	if s.spread(&g, others) >= min(keep, s.spread(&g, counts)) && g.Worth(others) >= min(keep, g.Worth(counts)) {
+		g.InSync = minus(g.InSync, disk)
 	}
 	return g
+}
+
+// spread counts the zones of the in-sync disks that match. While a group moves within
+// a zone it has two copies there, which one fault can take together.
+func (s *State) spread(g *Group, match func(ids.Disk) bool) int {
+	var zones []string
+	for _, d := range g.InSync {
+		if zone := s.Nodes[s.Disks[d].Node].Zone; match(d) && !slices.Contains(zones, zone) {
+			zones = append(zones, zone)
+		}
+	}
+	return len(zones)
 }
 
 // Surplus returns the disks that some group can now spare.

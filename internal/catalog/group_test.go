@@ -66,6 +66,20 @@ func TestDeadMemberGoesOnceAReplacementIsInSync(t *testing.T) {
 	r.expectGroup("in sync [3 1], joining []")
 }
 
+func TestTwoCopiesInOneZoneCountAsOne(t *testing.T) {
+	r := newRig(t, 4)
+	r.create("db", 3)
+	n1 := announce(1)
+	n1.Disks = append(n1.Disks, Disk{ID: 11, Path: "/new", Size: 1 << 40})
+	r.do(n1, moveTo(11, 2, 4))
+	r.catchUp(11)
+	r.do(Eject{Unleased: unleased, Surplus: []ids.Disk{3}})
+	r.expectGroup("in sync [1 2 3 11], joining []")
+	r.do(down(2, 3))
+	r.expectGroup("in sync [1 3 11], joining []")
+	r.refuses(RemoveDisk{Unleased: unleased, Disk: 3}, Conflict, "too few other good copies")
+}
+
 func TestMovedGroupKeepsItsOldCopyUntilTheNewIsInSync(t *testing.T) {
 	r := newRig(t, 4)
 	r.create("db", 3)

@@ -119,8 +119,9 @@ func (s *State) CheckRemoval(node ids.Node, disk ids.Disk) error {
 		return refuse(Conflict, "cannot remove %s: it is the only node", what)
 	}
 	atRisk := s.volumesNeeding(func(id ids.Group, g *Group) bool {
-		left := g.Worth(func(d ids.Disk) bool { return s.Up(d) && !slices.Contains(disks, d) })
-		return g.holdsAny(disks) && left < s.Policies[id.Policy()].Minimum()
+		left := func(d ids.Disk) bool { return s.Up(d) && !slices.Contains(disks, d) }
+		minimum := s.Policies[id.Policy()].Minimum()
+		return g.holdsAny(disks) && (g.Worth(left) < minimum || s.spread(g, left) < min(minimum, s.spread(g, AnyDisk)))
 	})
 	if len(atRisk) > 0 {
 		return refuse(Conflict, "cannot remove %s: too few other good %s exist of parts of %s\n"+
