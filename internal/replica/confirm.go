@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"slices"
-	"time"
 
 	"github.com/kelpie/kelpie/internal/ids"
 )
@@ -21,16 +20,21 @@ type confirmation struct {
 	// settled has nothing else to show for it.
 	mark  ids.Version
 	pause backoff
-	// patience is how long confirmUntilLeased last waited.
-	patience time.Duration
+	// tries counts the calls of confirmUntilLeased.
+	tries int
 }
 
 // confirmUntilLeased is confirm for a read that lacked only a lease. A member that is
 // down and cannot be spared would hold it up for good, so now and then it has the read
 // made again: the disk may have a lease by then.
 func (c *confirmation) confirmUntilLeased(ctx context.Context, s *Service, v view, read progress) error {
-	c.patience = min(max(2*c.patience, patience+glance), copyTimeout)
-	ctx, cancel := context.WithTimeoutCause(ctx, c.patience, errChanged)
+	// Slow disks need ever longer. But a node that is asked nothing for long lets its
+	// lease go, so every second wait is short.
+	limit := patience + glance
+	if c.tries++; c.tries%2 == 0 {
+		limit = min(limit<<min(c.tries/2, 8), copyTimeout)
+	}
+	ctx, cancel := context.WithTimeoutCause(ctx, limit, errChanged)
 	defer cancel()
 	return c.confirm(ctx, s, v, read)
 }
