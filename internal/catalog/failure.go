@@ -54,7 +54,9 @@ func (s *State) shed(scheme Scheme, g Group, disk ids.Disk) Group {
 	}
 	others := func(d ids.Disk) bool { return d != disk && counts(d) }
 	g.Joining = minus(g.Joining, disk)
-	if s.spread(&g, others) >= min(keep, s.spread(&g, counts)) && g.Worth(others) >= min(keep, g.Worth(counts)) {
+	// A zone holds one shard of a code, so there the shards say it all.
+	spread := g.Coded || s.spread(&g, others) >= min(keep, s.spread(&g, counts))
+	if spread && g.Worth(others) >= min(keep, g.Worth(counts)) {
 		g.InSync = minus(g.InSync, disk)
 	}
 	return g
