@@ -26,11 +26,15 @@ func TestGuestOnACodeOutlivesTwoOfSixNodes(t *testing.T) {
 	leader.Kill()
 	copier.await(10)
 
-	// Four shards can be read. Writes wait for a fifth.
+	// Four shards can be read. A guest whose writes wait may hold back its own reads, so
+	// this one first finishes them.
+	copier.stop()
+	guest.run("sync")
 	second.Kill()
 	if got := guest.run(readPayload); got != sum {
 		t.Fatalf("with two nodes dead the payload's sum is %s, not %s", got, sum)
 	}
+	guest.run("(dd if=/payload of=/late bs=64k count=1 conv=fsync status=none && touch /tmp/written) &")
 	rig.Contains(t, strings.Join(gateway.Status().Problems, "\n"), "cannot take writes")
 	if !guest.is("running") {
 		t.Fatal("the guest got an I/O error")
@@ -38,9 +42,8 @@ func TestGuestOnACodeOutlivesTwoOfSixNodes(t *testing.T) {
 
 	// Either will do. This one has first to catch up with what it missed.
 	leader.Start()
-	copier.await(10)
-	copier.stop()
-	guest.run(dropCaches, "head -c $(stat -c %s /copy) /payload | cmp - /copy")
+	guest.run("until [ -e /tmp/written ]; do sleep 0.1; done")
+	guest.run(dropCaches, "head -c $(stat -c %s /copy) /payload | cmp - /copy", "head -c 65536 /payload | cmp - /late")
 	guest.checkKernelLog()
 	guest.shutDown()
 	checkUnmounted(t, extractRoot(t, leader, system))
