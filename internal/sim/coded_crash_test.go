@@ -122,12 +122,16 @@ func (c *striped) checkStays(away []*sim.Node) {
 		return err == nil || c.State().Volume(c.Ref("a").Volume).Writer == nil
 	})
 	c.v = c.v.Via(at.Name)
-	first := c.v.Read(0, prefilled)
+	first, err := c.v.TryRead(c.Within(30*time.Second), 0, prefilled)
+	// The crash may have had one more shard ejected. Reads must then wait for those away.
+	if err != nil && c.group(0).Worth(c.State().Up) >= c.code.K {
+		c.Fatal(err)
+	}
 	for _, n := range away {
 		c.PowerOn(n.Name)
 	}
 	c.healed(c.v)
-	if !bytes.Equal(c.v.Read(0, prefilled), first) {
+	if again := c.v.Read(0, prefilled); err == nil && !bytes.Equal(again, first) {
 		c.Fatal("the stripe has changed since it was read")
 	}
 }
