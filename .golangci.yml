@@ -53,8 +53,10 @@ linters:
               desc: other projects read and write streams without the rest of Kelpie
         volume:
           list-mode: lax
-          files: ["**/volume/*.go", "!$test"]
+          files: ["**/internal/volume/*.go", "!$test"]
           allow:
+            - github.com/kelpie/kelpie/internal/meter
+            - github.com/kelpie/kelpie/internal/throttle
             - github.com/kelpie/kelpie/internal/buffer
             - github.com/kelpie/kelpie/internal/catalog
             - github.com/kelpie/kelpie/internal/ids
@@ -73,6 +75,7 @@ linters:
             - github.com/kelpie/kelpie/internal/catalog
             - github.com/kelpie/kelpie/internal/erasure
             - github.com/kelpie/kelpie/internal/ids
+            - github.com/kelpie/kelpie/internal/meter
             - github.com/kelpie/kelpie/internal/store
             - github.com/kelpie/kelpie/internal/wire
           deny:
@@ -94,13 +97,14 @@ linters:
           allow:
             - github.com/kelpie/kelpie/internal/buffer
             - github.com/kelpie/kelpie/internal/disk$
+            - github.com/kelpie/kelpie/internal/meter
             - github.com/kelpie/kelpie/internal/ids
           deny:
             - pkg: github.com/kelpie/kelpie
               desc: a store knows only its own disk
         foundations:
           list-mode: lax
-          files: ["**/internal/{buffer,disk,ids,pki,placement,simnet,units}/*.go", "!$test"]
+          files: ["**/internal/{buffer,disk,ids,meter,pki,placement,simnet,units}/*.go", "!$test"]
           allow:
             - github.com/kelpie/kelpie/internal/buffer
             - github.com/kelpie/kelpie/internal/ids

@@ -7,7 +7,7 @@ import (
 	"path/filepath"
 	"slices"
 
-	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/node"
 )
@@ -51,6 +51,12 @@ type Config struct {
 	// SocketGroup is the group, by name or number, that may use the NBD socket.
 	// It defaults to the group of libvirt's QEMU, where that is possible.
 	SocketGroup string
+
+	// HTTP is a host and port for the dashboard, metrics and a health check.
+	HTTP string
+	// Libvirt is the URI of the host's libvirt. Its domains that paused because
+	// this node was away are resumed.
+	Libvirt string
 
 	// Log may be nil.
 	Log *slog.Logger

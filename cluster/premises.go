@@ -5,7 +5,7 @@ import (
 	"net"
 	"path/filepath"
 
-	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/consensus"
 	"github.com/kelpie/kelpie/internal/disk"
 	"github.com/kelpie/kelpie/internal/node"
@@ -20,6 +20,7 @@ type premises struct {
 
 	peers     *peerPort
 	nbdPort   net.Listener // It is nil unless asked for.
+	webPort   net.Listener // So is this.
 	nbdSocket net.Listener
 	admin     net.Listener
 	storage   *consensus.Storage
@@ -54,6 +55,14 @@ func (p *premises) reserve(c Config) (err error) {
 		if p.nbdPort, err = listenForClients(c); err != nil {
 			return err
 		}
+	}
+	if c.HTTP != "" {
+		if p.webPort, err = listenForBrowsers(c); err != nil {
+			return err
+		}
+	}
+	if err := checkLibvirt(c.Libvirt); err != nil {
+		return err
 	}
 	p.peers, err = listenForPeers(p.config, last)
 	return err
@@ -98,7 +107,7 @@ func (p *premises) vacate(started bool) (err error) {
 	if p.peers != nil {
 		_ = p.peers.Close()
 	}
-	for _, l := range []net.Listener{p.nbdPort, p.nbdSocket, p.admin} {
+	for _, l := range []net.Listener{p.nbdPort, p.webPort, p.nbdSocket, p.admin} {
 		if l != nil {
 			_ = l.Close() // Its server may have closed it already.
 		}

@@ -88,17 +88,25 @@ func serve(ctx context.Context, p *premises, n *node.Node) (err error) {
 		ErrorLog:    slog.NewLogLogger(log.Handler(), slog.LevelWarn),
 	}
 	var servers sync.WaitGroup
-	broken := make(chan error, 3) // One for each server.
+	broken := make(chan error, 4) // One for each server.
 	servers.Go(func() { broken <- operators.Serve(netutil.LimitListener(p.admin, limits.operators)) })
 	servers.Go(func() { broken <- clients.Serve(p.nbdSocket) })
 	if p.nbdPort != nil {
 		servers.Go(func() { broken <- clients.Serve(p.nbdPort) })
 	}
+	if p.webPort != nil {
+		servers.Go(func() { broken <- serveWeb(ctx, p.webPort, n, p.config) })
+	}
+	if p.config.Libvirt != "" {
+		servers.Go(func() { resumeDomains(ctx, n, p.config) })
+	}
 	select {
 	case <-ctx.Done():
 	case err = <-n.Failed():
 	case err = <-broken:
-		err = fmt.Errorf("cannot accept connections: %w", err)
+		if err != nil {
+			err = fmt.Errorf("cannot accept connections: %w", err)
+		}
 	}
 	log.Info("stopping")
 	stop()

@@ -8,8 +8,8 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/cluster"
-	"github.com/kelpie/kelpie/internal/api"
 )
 
 func TestWrongUsageExitsWith2(t *testing.T) {

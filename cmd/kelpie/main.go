@@ -27,7 +27,8 @@ func main() {
 func commands() []*cli.Command {
 	return []*cli.Command{
 		devCommand(), serveCommand(), statusCommand(), volumeCommand(), snapshotCommand(),
-		clusterCommand(), nodeCommand(), diskCommand(), scrubCommand(), versionCommand(),
+		clusterCommand(), nodeCommand(), diskCommand(), clientCommand(), scrubCommand(),
+		topCommand(), benchCommand(), versionCommand(),
 	}
 }
 

@@ -10,7 +10,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/api"
 )
 
 // fakeNode is an admin socket with scripted answers. KELPIE_DIR names it.

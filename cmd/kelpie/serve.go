@@ -36,6 +36,8 @@ func serveCommand() *cli.Command {
 			&cli.StringFlag{Name: "clone-cache", Usage: "keep up to `SIZE` of the parents' blocks in memory, for all clones to share", DefaultText: "128M"},
 			&cli.StringFlag{Name: "nbd", Usage: "also serve NBD over TCP on `HOST:PORT`"},
 			switchFlag("nbd-insecure", "allow --nbd off loopback, where anyone who can connect may write any volume"),
+			&cli.StringFlag{Name: "http", Usage: "serve the dashboard, metrics and a health check on `HOST:PORT`"},
+			&cli.StringFlag{Name: "libvirt", Usage: "resume the domains at this libvirt `URI` that paused on this node's volumes"},
 			&cli.StringFlag{Name: "socket-group", Usage: "let the members of `GROUP` use DIR/nbd.sock", DefaultText: "that of libvirt's QEMU"},
 		},
 	}, serve)
@@ -59,6 +61,7 @@ func serveConfig(in invocation) (cluster.Config, error) {
 		Dir: in.String("dir"), Name: in.String("name"), Zone: in.String("zone"),
 		Listen: in.String("listen"), Advertise: in.String("advertise"), JournalDir: in.String("journal"),
 		NBD: in.String("nbd"), NBDInsecure: in.Bool("nbd-insecure"), SocketGroup: in.String("socket-group"),
+		HTTP: in.String("http"), Libvirt: in.String("libvirt"),
 		Log: slog.New(slog.NewTextHandler(in.App.ErrWriter, nil)),
 	}
 	if err := catalog.CheckName("node", config.Name); err != nil && in.IsSet("name") {
@@ -84,9 +87,9 @@ func serveConfig(in invocation) (cluster.Config, error) {
 		config.Disks = append(config.Disks, disk)
 	}
 	if strings.Count(config.Advertise, ":") == 1 {
-		return config, in.checkAddresses("listen", "nbd", "advertise")
+		return config, in.checkAddresses("listen", "nbd", "http", "advertise")
 	}
-	return config, in.checkAddresses("listen", "nbd")
+	return config, in.checkAddresses("listen", "nbd", "http")
 }
 
 // parseDisk reads PATH[:SIZE]. A colon with a slash after it is part of the path.

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/api"
 )
 
 func TestSnapshotCommandsSendWhatWasTyped(t *testing.T) {

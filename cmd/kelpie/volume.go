@@ -7,7 +7,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/units"
 )
@@ -50,7 +50,7 @@ func volumeCommand() *cli.Command {
 				"kelpie volume release db --yes"),
 			Flags: []cli.Flag{yesFlag()},
 		}, onVolume(releaseVolume)),
-		volumeImportCommand(), volumeExportCommand(), volumeXMLCommand(),
+		volumeImportCommand(), volumeExportCommand(), volumeLimitCommand(), volumeXMLCommand(),
 	)
 }
 

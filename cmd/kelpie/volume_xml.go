@@ -8,7 +8,7 @@ import (
 	"github.com/urfave/cli/v2"
 	"libvirt.org/go/libvirtxml"
 
-	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/api"
 )
 
 // reconnectSeconds is how long QEMU holds requests while it reconnects: time

@@ -9,7 +9,7 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/consensus"
 	"github.com/kelpie/kelpie/internal/ids"
@@ -17,8 +17,8 @@ import (
 	"github.com/kelpie/kelpie/internal/replica"
 	"github.com/kelpie/kelpie/internal/steward"
 	"github.com/kelpie/kelpie/internal/store"
+	"github.com/kelpie/kelpie/internal/volume"
 	"github.com/kelpie/kelpie/internal/wire"
-	"github.com/kelpie/kelpie/volume"
 )
 
 const (
@@ -46,7 +46,9 @@ type Config struct {
 	Announced <-chan struct{}
 	// NBDSocket is an absolute path. NBDAddress is empty unless NBD is on TCP.
 	NBDSocket, NBDAddress string
-	Log                   *slog.Logger
+	// NBDTLS says that NBDAddress asks for certificates.
+	NBDTLS bool
+	Log    *slog.Logger
 }
 
 // Admin runs commands on one member node. It keeps no state of its own.
@@ -58,6 +60,8 @@ func New(config Config) *Admin {
 	wire.HandleJSON(config.Endpoint, opReport, a.serveReport)
 	wire.HandleJSON(config.Endpoint, opUsage, a.serveUsage)
 	wire.HandleJSON(config.Endpoint, opScrub, a.serveScrub)
+	a.handleTraffic()
+	a.handleProbes()
 	return a
 }
 

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/catalog"
 )
 

@@ -9,8 +9,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/admin"
-	"github.com/kelpie/kelpie/internal/api"
 )
 
 func TestHandlerGivesEachRefusalItsStatus(t *testing.T) {

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"net/http"
 
-	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/health"
 )
@@ -56,6 +56,11 @@ func Handler(host Host) http.Handler {
 	route(r, api.RollBack, noAnswer((*Admin).RollBack))
 	feed(r, api.DiffSnapshots, (*Admin).Diff)
 	r.transfers()
+	r.access()
+	r.limits()
+	r.traffic()
+	r.reconnects()
+	r.probes()
 	return r.mux
 }
 

@@ -8,12 +8,12 @@ import (
 	"slices"
 	"time"
 
-	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/parallel"
 	"github.com/kelpie/kelpie/internal/replica"
+	"github.com/kelpie/kelpie/internal/volume"
 	"github.com/kelpie/kelpie/snapshot"
-	"github.com/kelpie/kelpie/volume"
 )
 
 // maxSnapshotID bounds what a stream can put in the catalog.

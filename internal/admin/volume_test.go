@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/api"
 )
 
 var db = api.VolumeName{Name: "db"}

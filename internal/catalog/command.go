@@ -44,6 +44,7 @@ var commands = map[string]Command{
 	"create-volume":   CreateVolume{},
 	"rename-volume":   RenameVolume{},
 	"resize-volume":   ResizeVolume{},
+	"limit-volume":    LimitVolume{},
 	"delete-volume":   DeleteVolume{},
 	"freeze":          Freeze{},
 	"resume":          Resume{},

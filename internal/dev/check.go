@@ -5,8 +5,8 @@ import (
 	"net"
 	"path/filepath"
 
+	"github.com/kelpie/kelpie/api"
 	daemon "github.com/kelpie/kelpie/cluster"
-	"github.com/kelpie/kelpie/internal/api"
 )
 
 func nodeName(i int) string { return fmt.Sprintf("n%d", i+1) }

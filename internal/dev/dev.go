@@ -9,7 +9,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/api"
 )
 
 const (

@@ -13,7 +13,7 @@ import (
 	"slices"
 	"syscall"
 
-	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/api"
 )
 
 const (

@@ -4,7 +4,7 @@ import (
 	"reflect"
 	"testing"
 
-	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
 )

@@ -12,8 +12,8 @@ import (
 	"github.com/kelpie/kelpie/internal/recovery"
 	"github.com/kelpie/kelpie/internal/replica"
 	"github.com/kelpie/kelpie/internal/steward"
+	"github.com/kelpie/kelpie/internal/volume"
 	"github.com/kelpie/kelpie/internal/wire"
-	"github.com/kelpie/kelpie/volume"
 )
 
 // member starts and stops the services of a node that has an identity.

@@ -12,9 +12,9 @@ import (
 	"github.com/kelpie/kelpie/internal/replica"
 	"github.com/kelpie/kelpie/internal/steward"
 	"github.com/kelpie/kelpie/internal/store"
+	"github.com/kelpie/kelpie/internal/volume"
 	"github.com/kelpie/kelpie/internal/wire"
 	"github.com/kelpie/kelpie/nbd"
-	"github.com/kelpie/kelpie/volume"
 )
 
 // Parts are the services that a member runs.

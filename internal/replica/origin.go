@@ -26,6 +26,7 @@ func (s *Service) inherit(ctx context.Context, v view, present store.Blocks, blo
 			Object: cache.Object{Layer: origin.Layer, Index: v.key.Index}, Wanted: absent, First: block, Into: into,
 			Fetch: func(ctx context.Context, block int, into []byte) (store.Blocks, error) {
 				v, r, err := s.read(ctx, origin, v.key.Index, readRequest{Block: block, Count: len(into) / ids.BlockSize}, into)
+				s.fetched.Add(int64(r.Present.Count()) * ids.BlockSize)
 				if err == nil && v.unvouched() && r.Present.Count()*ids.BlockSize < len(into) {
 					err = ErrDamaged
 				}

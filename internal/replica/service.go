@@ -63,6 +63,7 @@ type Service struct {
 	tasks   *tasks
 	guests  activity
 	origins *cache.Cache
+	fetched atomic.Int64 // Bytes of data, from disks into origins.
 	known   *lru.Cache[knownKey, ids.Version]
 	writers sync.Map // ids.Volume to *Writer
 	full    sync.Map // From an ids.Disk to the fullness that it last gave, unless that was roomy.
@@ -95,6 +96,9 @@ func (s *Service) Disks() []*Disk {
 	}
 	return disks
 }
+
+// Fetched returns how many bytes of their origins this node has fetched for clones.
+func (s *Service) Fetched() int64 { return s.fetched.Load() }
 
 // GuestsActive reports whether guests have lately used this node, or one that it
 // has fetched from.

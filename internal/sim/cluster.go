@@ -14,8 +14,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/admin"
-	"github.com/kelpie/kelpie/internal/api"
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/simnet"
 )

@@ -4,11 +4,11 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/sim"
 	"github.com/kelpie/kelpie/internal/store"
-	"github.com/kelpie/kelpie/volume"
+	"github.com/kelpie/kelpie/internal/volume"
 )
 
 func TestCodedSnapshotsOutlastACatchUpAndArePruned(t *testing.T) {

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"testing"
 
-	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/sim"
 	"github.com/kelpie/kelpie/nbd"
 )

@@ -3,7 +3,7 @@ package sim_test
 import (
 	"testing"
 
-	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/sim"
 )
 

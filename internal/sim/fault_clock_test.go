@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/api"
 )
 
 // The other half of F14 needs a process: see TestNodeWorksWith256Descriptors in test/e2e.

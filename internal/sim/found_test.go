@@ -4,7 +4,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/sim"
 )
 

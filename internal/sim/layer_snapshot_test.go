@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/sim"
 	"github.com/kelpie/kelpie/nbd"

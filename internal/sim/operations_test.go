@@ -12,12 +12,12 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/sim"
+	"github.com/kelpie/kelpie/internal/volume"
 	"github.com/kelpie/kelpie/nbd"
-	"github.com/kelpie/kelpie/volume"
 )
 
 // mirror does each operation to a cluster and to plain disks, which it keeps by

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/kelpie/kelpie/internal/buffer"
+	"github.com/kelpie/kelpie/internal/meter"
 )
 
 // keysPerRemoval keeps a removal's record to one block of the journal.
@@ -14,7 +15,9 @@ const keysPerRemoval = 200
 // become. It sets the version whatever that was. A layer whose blocks are all
 // absent is dropped, and an object without layers is a tombstone. After
 // ErrNoSpace or ErrInvalid nothing has changed.
-func (s *Store) Apply(c Change) (Info, error) {
+func (s *Store) Apply(c Change) (info Info, err error) {
+	began := meter.Now()
+	defer func() { s.meter.Write.Note(began, c.bytes(), err) }()
 	r, err := newRecord(c)
 	if err != nil {
 		return Info{}, err
@@ -26,13 +29,20 @@ func (s *Store) Apply(c Change) (Info, error) {
 	if r.undo, err = s.undoFor(r, c.Undo); err != nil {
 		return Info{}, err
 	}
-	info, err := s.apply(r)
+	info, err = s.apply(r)
 	if errors.Is(err, ErrNoSpace) {
 		if err = s.dropBallast(); err == nil {
 			info, err = s.apply(r)
 		}
 	}
 	return info, err
+}
+
+func (c Change) bytes() (n int) {
+	for _, e := range c.Extents {
+		n += len(e.Data)
+	}
+	return n
 }
 
 func (s *Store) apply(r *record) (Info, error) {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/kelpie/kelpie/internal/buffer"
 	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/meter"
 )
 
 // patience is how often writers may overtake a read before they must wait for it.
@@ -74,7 +75,7 @@ var plans = sync.Pool{New: func() any { return &plan{sources: make([]source, ids
 // Read fills each block from the highest chosen layer that has it, as of one
 // moment. Absent blocks read as zeros. After a *DamageError the result is
 // valid, and so are all blocks but those that it names.
-func (s *Store) Read(r Read) (Result, error) {
+func (s *Store) Read(r Read) (result Result, err error) {
 	if r.Block < 0 || len(r.Into)%ids.BlockSize != 0 || len(r.Into)/ids.BlockSize > ids.BlocksPerObject-r.Block {
 		return Result{}, fmt.Errorf("%w: cannot read %d bytes from block %d", ErrInvalid, len(r.Into), r.Block)
 	}
@@ -82,10 +83,14 @@ func (s *Store) Read(r Read) (Result, error) {
 		return Result{}, err
 	}
 	defer s.calls.Done()
-	if r.NoWait {
-		return s.tryRead(r, cachedOnly)
+	began := meter.Now()
+	if !r.NoWait {
+		result, err = s.read(r, buffered)
+	} else if result, err = s.tryRead(r, cachedOnly); err != nil {
+		return result, err // It is no failure, and the caller asks again.
 	}
-	return s.read(r, buffered)
+	s.meter.Read.Note(began, result.Stored.Count()*ids.BlockSize, err)
+	return result, err
 }
 
 // read locks nothing while it waits for the device. A block may be replaced

@@ -12,6 +12,7 @@ import (
 
 	"github.com/kelpie/kelpie/internal/disk"
 	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/meter"
 )
 
 // Config says where a store is and how much it may use.
@@ -57,6 +58,7 @@ type Store struct {
 	maps    *mapFile
 	ballast *ballast
 	probe   disk.File // Nil unless the journal may be on another device.
+	meter   meter.IO
 
 	calls   sync.WaitGroup // Calls that may touch a file.
 	keeper  sync.WaitGroup
@@ -87,6 +89,9 @@ type Store struct {
 
 // Label returns the disk's identity.
 func (s *Store) Label() Label { return s.label }
+
+// Meter counts the calls of Read and Apply, and their bytes of data.
+func (s *Store) Meter() *meter.IO { return &s.meter }
 
 // Err returns why the store has failed, ErrClosed, or nil.
 func (s *Store) Err() error {

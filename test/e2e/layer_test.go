@@ -6,7 +6,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/test/rig"
 )
 

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/test/rig"
 )
 

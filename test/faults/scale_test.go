@@ -10,7 +10,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/nbd"
 	"github.com/kelpie/kelpie/test/rig"

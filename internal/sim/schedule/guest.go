@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/node"
 	"github.com/kelpie/kelpie/nbd"
 )

@@ -4,7 +4,7 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/api"
 )
 
 // judge checks a cluster that has healed, and all that was seen of it.

@@ -12,7 +12,7 @@ import (
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/node"
 	"github.com/kelpie/kelpie/internal/store"
-	"github.com/kelpie/kelpie/volume"
+	"github.com/kelpie/kelpie/internal/volume"
 )
 
 var errUnread = errors.New("a snapshot could not be read")

@@ -19,7 +19,7 @@ import (
 	"testing/cryptotest"
 	"time"
 
-	"github.com/kelpie/kelpie/internal/api"
+	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/node"
 	"github.com/kelpie/kelpie/internal/replica"

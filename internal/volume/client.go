@@ -11,6 +11,7 @@ import (
 
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/nbd"
 )
 
 // connection is what is known of the other end of an NBD connection.
@@ -19,20 +20,22 @@ type connection struct {
 	// multiple is set when all connections with this client's ID are one client.
 	multiple bool
 	unix     *net.UnixConn
+	conn     net.Conn // Nil for a client within this process.
 }
 
 // identify tells who is at the other end. On a Unix socket that is a process;
 // otherwise only the connection itself is sure to be one client.
-func identify(conn net.Conn) connection {
+func identify(peer nbd.Peer) connection {
+	conn := peer.Conn
 	if c, ok := conn.(*net.UnixConn); ok {
 		if pid := peerPID(c); pid != 0 {
-			return connection{client: processClient(pid), multiple: true, unix: c}
+			return connection{client: processClient(pid), multiple: true, unix: c, conn: conn}
 		}
-		return connection{client: ownClient("a process in another namespace")}
+		return connection{client: ownClient("a process in another namespace"), conn: conn}
 	}
 	address := conn.RemoteAddr().String()
 	host, _, _ := net.SplitHostPort(address)
-	return connection{client: catalog.Client{ID: catalog.ClientID("tcp " + host), Name: "a client at " + address, Shared: true}}
+	return connection{client: catalog.Client{ID: catalog.ClientID("tcp " + host), Name: "a client at " + address, Shared: true}, conn: conn}
 }
 
 // ownClient returns a client that is like no other, and will not come back.

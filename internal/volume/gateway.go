@@ -111,7 +111,7 @@ func (g *Gateway) List(ctx context.Context, _ nbd.Peer) ([]string, error) {
 
 // Open opens a volume, or the snapshot NAME@SNAP, for one NBD connection.
 func (g *Gateway) Open(ctx context.Context, peer nbd.Peer, name string) (nbd.Device, error) {
-	return g.open(ctx, name, identify(peer.Conn))
+	return g.open(ctx, name, identify(peer))
 }
 
 // Attach is Open for a client within this process.

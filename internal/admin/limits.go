@@ -1,0 +1,3 @@
+package admin
+
+func (r router) limits() {}

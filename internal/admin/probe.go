@@ -1,0 +1,5 @@
+package admin
+
+func (r router) probes() {}
+
+func (a *Admin) handleProbes() {}

@@ -1,0 +1,5 @@
+package admin
+
+func (r router) traffic() {}
+
+func (a *Admin) handleTraffic() {}
