@@ -9,6 +9,7 @@ import (
 	"github.com/kelpie/kelpie/internal/buffer"
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/meter"
 	"github.com/kelpie/kelpie/internal/replica"
 	"github.com/kelpie/kelpie/nbd"
 )
@@ -18,6 +19,7 @@ type device struct {
 	reader
 	session    *session
 	connection connection
+	traffic    *traffic
 	opened     *catalog.Volume // As it was then.
 	used       atomic.Bool     // It has had a request, so it was not opened only to ask about.
 	closed     chan struct{}
@@ -33,15 +35,21 @@ func (d *device) Export() nbd.Export {
 
 func (d *device) Read(ctx context.Context, p []byte, off int64) error {
 	d.used.Store(true)
-	return report(d.read(ctx, p, off))
+	began := meter.Now()
+	err := report(d.read(ctx, p, off))
+	d.traffic.meter.Read.Note(began, len(p), err)
+	return err
 }
 
 func (d *device) Write(ctx context.Context, p []byte, off int64) error {
-	return d.change(ctx, off+int64(len(p)), func(w *replica.Writer) error {
+	began := meter.Now()
+	err := d.change(ctx, off+int64(len(p)), func(w *replica.Writer) error {
 		return eachPiece(off, int64(len(p)), func(at piece) error {
 			return at.blame(w.Write(ctx, at.index, at.off, at.of(p, off)))
 		})
 	})
+	d.traffic.meter.Write.Note(began, len(p), err)
+	return err
 }
 
 // Trim zeroes the range, so that what it reads as afterwards is certain.

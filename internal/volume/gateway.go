@@ -60,11 +60,13 @@ type Gateway struct {
 	mu       sync.Mutex
 	sessions map[catalog.Ref][]*session
 	tenures  map[ids.Volume]*tenure
+	traffic  ledger
 }
 
 // NewGateway starts a gateway.
 func NewGateway(c Config) *Gateway {
 	g := &Gateway{node: c, sessions: map[catalog.Ref][]*session{}, tenures: map[ids.Volume]*tenure{}}
+	g.traffic.volumes = map[ids.Volume]*traffic{}
 	g.ctx, g.cancel = context.WithCancel(context.Background())
 	wire.HandleJSON(c.Endpoint, opPause, g.pause)
 	wire.HandleJSON(c.Endpoint, opFill, g.fill)

@@ -1,9 +1,79 @@
 package volume
 
 import (
+	"container/list"
+	"time"
+
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/meter"
 )
 
-// Meters returns the counters of the volumes that are open through this gateway.
-func (g *Gateway) Meters() map[ids.Volume]*meter.IO { return nil }
+const (
+	// linger is how long a volume's traffic is remembered after its last
+	// connection: several scrapes at the usual intervals.
+	linger = 5 * time.Minute
+	// maxLingering bounds how many closed volumes are remembered.
+	maxLingering = 1024
+)
+
+// traffic is the requests to one volume and its snapshots, over all connections.
+type traffic struct {
+	meter meter.IO
+
+	// The gateway's lock guards these.
+	volume      ids.Volume
+	connections int
+	closed      time.Time
+	lingering   *list.Element
+}
+
+// ledger holds the traffic of the volumes that are open, or lately were. The
+// gateway's lock guards it.
+type ledger struct {
+	volumes   map[ids.Volume]*traffic
+	lingering list.List // Of *traffic, in the order that they closed.
+}
+
+func (l *ledger) open(volume ids.Volume) *traffic {
+	t := l.volumes[volume]
+	if t == nil {
+		t = &traffic{volume: volume}
+		l.volumes[volume] = t
+	} else if t.connections == 0 {
+		l.lingering.Remove(t.lingering)
+	}
+	t.connections++
+	return t
+}
+
+func (l *ledger) close(t *traffic) {
+	if t.connections--; t.connections == 0 {
+		t.closed, t.lingering = time.Now(), l.lingering.PushBack(t)
+		l.forget()
+	}
+}
+
+func (l *ledger) forget() {
+	for l.lingering.Len() > 0 {
+		oldest, _ := l.lingering.Front().Value.(*traffic)
+		if l.lingering.Len() <= maxLingering && time.Since(oldest.closed) < linger {
+			return
+		}
+		l.lingering.Remove(oldest.lingering)
+		delete(l.volumes, oldest.volume)
+	}
+}
+
+// Meters returns the counters of the volumes that are open through this gateway, or
+// were within the last minutes. Some may have been deleted since. A volume's
+// counters include the reads of its snapshots.
+func (g *Gateway) Meters() map[ids.Volume]*meter.IO {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.traffic.forget()
+	meters := make(map[ids.Volume]*meter.IO, len(g.traffic.volumes))
+	for id, t := range g.traffic.volumes {
+		meters[id] = &t.meter
+	}
+	return meters
+}

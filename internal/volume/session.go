@@ -50,6 +50,7 @@ func (g *Gateway) connect(v *catalog.Volume, snapshot ids.Layer, c connection) *
 		t.resume(s)
 	}
 	d := &device{reader: reader{g.node.Replicas, ref}, session: s, connection: c, opened: v, closed: make(chan struct{})}
+	d.traffic = g.traffic.open(v.ID)
 	s.devices = append(s.devices, d)
 	return d
 }
@@ -104,6 +105,7 @@ func (s *session) disconnect(d *device, clean bool) *tenure {
 	g := s.gateway
 	g.mu.Lock()
 	defer g.mu.Unlock()
+	g.traffic.close(d.traffic)
 	if !clean {
 		s.broke = time.Now()
 	} else if d.used.Load() {
