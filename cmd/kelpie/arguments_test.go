@@ -122,11 +122,12 @@ func TestServeTakesDisksAsTyped(t *testing.T) {
 		got, err = serveConfig(invocation{c})
 		return err
 	}
-	app := newApp(serve)
-	err := runApp(t.Context(), app, []string{"serve", "--disk", "/a,b", "--disk", "/c:1.5g", "--disk", "/by-path/0:1/d", "--disk", "e:f/", "--advertise", "::1"})
+	p := program()
+	p.Commands = []*cli.Command{serve}
+	status := p.Run(t.Context(), []string{"serve", "--disk", "/a,b", "--disk", "/c:1.5g", "--disk", "/by-path/0:1/d", "--disk", "e:f/", "--advertise", "::1"}, nil, t.Output(), t.Output())
 	want := []cluster.Disk{{Path: "/a,b"}, {Path: "/c", Size: 3 << 29}, {Path: "/by-path/0:1/d"}, {Path: "e:f/"}}
-	if err != nil || !reflect.DeepEqual(got.Disks, want) {
-		t.Errorf("got %+v, %v", got.Disks, err)
+	if status != 0 || !reflect.DeepEqual(got.Disks, want) {
+		t.Errorf("got %+v, status %d", got.Disks, status)
 	}
 }
 

@@ -3,13 +3,13 @@ package main
 import (
 	"net"
 	"strconv"
-	"strings"
 	"time"
 
 	"github.com/urfave/cli/v2"
 
 	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/cmdline"
 	"github.com/kelpie/kelpie/internal/units"
 )
 
@@ -19,35 +19,32 @@ const defaultDir = "/var/lib/kelpie"
 // invocation is one run of a command.
 type invocation struct{ *cli.Context }
 
-// family returns a command that only holds others.
-func family(name, usage string, members ...*cli.Command) *cli.Command {
-	return &cli.Command{Name: name, Usage: usage, Subcommands: members, HideHelpCommand: true}
-}
+// Short names for what every command's file uses.
+var (
+	family        = cmdline.Family
+	help          = cmdline.Help
+	switchFlag    = cmdline.Switch
+	asUsage       = cmdline.AsUsage
+	interruptible = cmdline.Interruptible
+)
+
+// usagef is a function, so that vet checks its format.
+func usagef(format string, args ...any) error { return cmdline.Usagef(format, args...) }
 
 // command completes c with its action.
 func command(c cli.Command, action func(invocation) error) *cli.Command {
-	c.HideHelpCommand = true
-	c.OnUsageError = func(ctx *cli.Context, err error, _ bool) error {
-		return usagef("%v\nSee: %s --help", err, ctx.Command.HelpName)
-	}
-	c.Action = func(ctx *cli.Context) error {
+	return cmdline.Command(c, func(ctx *cli.Context) error {
 		if ctx.IsSet("dir") && ctx.String("dir") == "" {
 			return usagef("--dir or KELPIE_DIR is empty\nName a node's directory.")
 		}
 		return action(invocation{ctx})
-	}
-	return &c
+	})
 }
 
 // reporting is command for one that asks a node, and reports its answer.
 func reporting(c cli.Command, action func(invocation) error) *cli.Command {
 	c.Flags = append(c.Flags, dirFlag(), jsonFlag())
 	return command(c, action)
-}
-
-// help returns a command's description, with its examples.
-func help(text string, examples ...string) string {
-	return text + "\n\nExample:\n  " + strings.Join(examples, "\n  ")
 }
 
 func dirFlag() *cli.StringFlag {
@@ -57,10 +54,6 @@ func dirFlag() *cli.StringFlag {
 func jsonFlag() cli.Flag { return switchFlag("json", "print JSON") }
 
 func yesFlag() cli.Flag { return switchFlag("yes", "do not ask") }
-
-func switchFlag(name, usage string) cli.Flag {
-	return &cli.BoolFlag{Name: name, Usage: usage, DisableDefaultText: true}
-}
 
 // client calls the node at --dir.
 func (in invocation) client() api.Client { return api.Client{Dir: in.String("dir")} }

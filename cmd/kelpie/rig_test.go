@@ -11,7 +11,10 @@ import (
 	"testing"
 
 	"github.com/kelpie/kelpie/api"
+	"github.com/kelpie/kelpie/internal/cmdline"
 )
+
+const exitFailure, exitUsage = cmdline.ExitFailure, cmdline.ExitUsage
 
 // fakeNode is an admin socket with scripted answers. KELPIE_DIR names it.
 type fakeNode struct {

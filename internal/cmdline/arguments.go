@@ -1,4 +1,4 @@
-package main
+package cmdline
 
 import (
 	"slices"
@@ -9,6 +9,7 @@ import (
 
 // line is a command line, taken apart.
 type line struct {
+	program  Program
 	path     []string // The names that lead to command.
 	command  *cli.Command
 	flags    []string
@@ -16,11 +17,14 @@ type line struct {
 	help     bool
 }
 
+func (p Program) newLine() *line {
+	return &line{program: p, command: &cli.Command{Subcommands: p.Commands}}
+}
+
 // arrange checks a command line, and puts it in the one order that package cli
 // reads: the command's names, its flags, and then its arguments.
-func arrange(commands []*cli.Command, args []string) ([]string, error) {
-	// Until the command is known, so are only the flags that most commands have.
-	l := line{command: &cli.Command{Subcommands: commands}}
+func (p Program) arrange(args []string) ([]string, error) {
+	l := p.newLine()
 	for len(args) > 0 {
 		var err error
 		if args, err = l.take(args[0], args[1:]); err != nil {
@@ -67,7 +71,7 @@ func (l *line) takeFlag(word string, rest []string) ([]string, error) {
 	spelling, _, hasValue := strings.Cut(word, "=")
 	known := l.command.Flags
 	if len(l.command.Subcommands) > 0 {
-		known = []cli.Flag{dirFlag(), jsonFlag()}
+		known = l.program.Early
 	}
 	i := slices.IndexFunc(known, func(f cli.Flag) bool { return slices.Contains(f.Names(), strings.TrimLeft(spelling, "-")) })
 	if i < 0 {
@@ -83,9 +87,7 @@ func (l *line) takeFlag(word string, rest []string) ([]string, error) {
 	return rest, nil
 }
 
-// check holds the arguments to the command's ArgsUsage, such as "NAME SIZE".
-// Those in brackets, as in "[KEY VALUE]", are given together or not at all, and
-// one that ends in "..." may be repeated.
+// check holds the arguments to the command's ArgsUsage.
 func (l *line) check() error {
 	if choices := l.command.Subcommands; len(choices) > 0 {
 		var names []string
@@ -106,9 +108,9 @@ func (l *line) check() error {
 }
 
 func (l *line) mistake(format string, args ...any) error {
-	name := strings.Join(append([]string{"kelpie"}, l.path...), " ")
+	name := strings.Join(append([]string{l.program.Name}, l.path...), " ")
 	if usage := l.command.ArgsUsage; usage != "" {
-		return usagef(format+"\nUsage: %s %s. See: %s --help", append(args, name, usage, name)...)
+		return Usagef(format+"\nUsage: %s %s. See: %s --help", append(args, name, usage, name)...)
 	}
-	return usagef(format+"\nSee: %s --help", append(args, name)...)
+	return Usagef(format+"\nSee: %s --help", append(args, name)...)
 }
