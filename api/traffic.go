@@ -1,21 +1,28 @@
 package api
 
-// GetTraffic asks every node what it has served since it started.
+// GetTraffic asks every node what it has served since it started. It needs no quorum.
 var GetTraffic = get[Traffic]("traffic")
 
-// Traffic has the counters of the nodes that answered.
+// Traffic has the counters of the nodes that answered. Its lists are sorted by
+// name, and never null.
 type Traffic struct {
 	Nodes []NodeTraffic `json:"nodes"`
+	// Silent names the other nodes.
+	Silent []string `json:"silent"`
 }
 
 // NodeTraffic is what one node has served since it started.
 type NodeTraffic struct {
 	Name string `json:"name"`
+	// UptimeSeconds is when it read the counters, by its own monotonic clock.
+	UptimeSeconds float64 `json:"uptime_seconds"`
 	// FetchedBytes is what its gateway has fetched of the parents of clones.
 	FetchedBytes int64 `json:"fetched_bytes"`
-	// Volumes are those open through its gateway.
+	// Volumes are those open through its gateway, or closed in the last minutes.
+	// One that is opened again after that counts from 0.
 	Volumes []IO `json:"volumes"`
-	Disks   []IO `json:"disks"`
+	// Disks are named by their paths.
+	Disks []IO `json:"disks"`
 }
 
 // IO counts the requests of a volume or a disk.
@@ -27,8 +34,13 @@ type IO struct {
 
 // Requests counts reads or writes.
 type Requests struct {
-	Count   int64   `json:"count"`
-	Bytes   int64   `json:"bytes"`
-	Errors  int64   `json:"errors"`
+	// Count includes the Errors, which moved no Bytes.
+	Count  int64 `json:"count"`
+	Bytes  int64 `json:"bytes"`
+	Errors int64 `json:"errors"`
+	// Seconds is the sum of their latencies.
 	Seconds float64 `json:"seconds"`
+	// Latencies sorts them into classes: up to 64 µs, from there to 128 µs, and so
+	// on, doubling. The last has no bound.
+	Latencies [20]int64 `json:"latencies"`
 }

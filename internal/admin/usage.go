@@ -53,10 +53,10 @@ func (a *Admin) AllVolumes(ctx context.Context) ([]api.Volume, error) {
 
 func (a *Admin) list(ctx context.Context, which func(*catalog.State) iter.Seq[*catalog.Volume]) ([]api.Volume, error) {
 	s, _, usages := pollCurrent[ids.Volume, usage](ctx, a, opUsage, everyVolume)
-	volumes, meter, describer := []api.Volume{}, newMeter(s, usages), a.describer(s)
+	volumes, gauge, describer := []api.Volume{}, newGauge(s, usages), a.describer(s)
 	for _, v := range slices.SortedFunc(which(s), health.ByName) {
 		described := describer.volume(v)
-		described.StoredBytes, described.UsedBytes = meter.read(v)
+		described.StoredBytes, described.UsedBytes = gauge.read(v)
 		volumes = append(volumes, described)
 	}
 	return volumes, checkRead(s)
@@ -89,7 +89,7 @@ func (a *Admin) inspect(ctx context.Context, s *catalog.State, name string) (api
 		NBDSocket: a.node.NBDSocket, Unvouched: health.Unvouched(s, v), InheritedUnvouched: health.InheritedUnvouched(s, v),
 		Snapshots: describer.snapshots(v), Clones: describer.Clones(v, v.Snapshots...),
 	}
-	info.StoredBytes, info.UsedBytes = newMeter(s, usages).read(v)
+	info.StoredBytes, info.UsedBytes = newGauge(s, usages).read(v)
 	return info, nil
 }
 
@@ -108,16 +108,16 @@ func clientsOf(s *catalog.State, usages map[ids.Node]usage, layer ids.Layer) []a
 	return clients
 }
 
-// meter adds up the space that volumes take on the nodes that answered.
-type meter struct {
+// gauge adds up the space that volumes take on the nodes that answered.
+type gauge struct {
 	policies map[ids.Policy]*catalog.Policy
 	stored   map[ids.Volume]int64
 	// members counts, over each policy's groups, their disks on those nodes.
 	members map[ids.Policy]int64
 }
 
-func newMeter(s *catalog.State, usages map[ids.Node]usage) meter {
-	m := meter{s.Policies, map[ids.Volume]int64{}, map[ids.Policy]int64{}}
+func newGauge(s *catalog.State, usages map[ids.Node]usage) gauge {
+	m := gauge{s.Policies, map[ids.Volume]int64{}, map[ids.Policy]int64{}}
 	for _, u := range usages {
 		for v, bytes := range u.Bytes {
 			m.stored[v] += bytes
@@ -135,7 +135,7 @@ func newMeter(s *catalog.State, usages map[ids.Node]usage) meter {
 
 // read returns the bytes of all copies or shards, and of the data: what one of the
 // mean group's disks in view holds, times the disks that the data is spread over.
-func (m meter) read(v *catalog.Volume) (stored, used int64) {
+func (m gauge) read(v *catalog.Volume) (stored, used int64) {
 	stored = m.stored[v.ID]
 	if members := m.members[v.Policy]; members > 0 {
 		used = stored * ids.GroupsPerPolicy / members * int64(m.policies[v.Policy].Needed())
