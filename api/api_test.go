@@ -1,4 +1,4 @@
-package api
+package api_test
 
 import (
 	"context"
@@ -15,13 +15,16 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/kelpie/kelpie/api"
+	"github.com/kelpie/kelpie/internal/apiserver"
 )
 
 // serve runs a node's end of the API, and returns a client of it.
-func serve(t *testing.T, handler http.Handler) Client {
+func serve(t *testing.T, handler http.Handler) api.Client {
 	t.Helper()
-	client := Client{Dir: shortDir(t)}
-	listener, err := net.Listen("unix", SocketPath(client.Dir))
+	client := api.Client{Dir: shortDir(t)}
+	listener, err := net.Listen("unix", api.SocketPath(client.Dir))
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -50,30 +53,30 @@ func wantError(t *testing.T, err error, text string) {
 }
 
 func TestCallCarriesRequestAndAnswer(t *testing.T) {
-	mux := NewMux()
-	CreateVolume.Handle(mux, func(_ context.Context, q NewVolume) (Volume, error) {
-		return Volume{Name: q.Name, SizeBytes: q.SizeBytes, Scheme: q.Scheme}, nil
+	mux := apiserver.NewMux()
+	apiserver.Handle(mux, api.CreateVolume, func(_ context.Context, q api.NewVolume) (api.Volume, error) {
+		return api.Volume{Name: q.Name, SizeBytes: q.SizeBytes, Scheme: q.Scheme}, nil
 	})
-	v, err := CreateVolume.Call(t.Context(), serve(t, mux), NewVolume{Name: "db", SizeBytes: 256<<40 - 512, Scheme: Scheme{Copies: 2}})
+	v, err := api.CreateVolume.Call(t.Context(), serve(t, mux), api.NewVolume{Name: "db", SizeBytes: 256<<40 - 512, Scheme: api.Scheme{Copies: 2}})
 	if err != nil || v.Name != "db" || v.SizeBytes != 256<<40-512 || v.Copies != 2 {
 		t.Errorf("got %+v, %v", v, err)
 	}
 }
 
 func TestErrorsKeepCauseAndMessage(t *testing.T) {
-	mux := NewMux()
-	DeleteVolume.Handle(mux, func(_ context.Context, q VolumeName) (None, error) {
-		if Cause(q.Name) == Failed {
-			return None{}, errors.New("why: it is so\nRun: this")
+	mux := apiserver.NewMux()
+	apiserver.Handle(mux, api.DeleteVolume, func(_ context.Context, q api.VolumeName) (api.None, error) {
+		if api.Cause(q.Name) == api.Failed {
+			return api.None{}, errors.New("why: it is so\nRun: this")
 		}
-		return None{}, fmt.Errorf("why: %w", Errorf(Cause(q.Name), "it is so\nRun: this"))
+		return api.None{}, fmt.Errorf("why: %w", api.Errorf(api.Cause(q.Name), "it is so\nRun: this"))
 	})
 	client := serve(t, mux)
-	for cause, status := range map[Cause]int{
-		Invalid: 400, NotFound: 404, Conflict: 409, Unconfirmed: 428, NotMember: 503, NoQuorum: 503, Failed: 500,
+	for cause, status := range map[api.Cause]int{
+		api.Invalid: 400, api.NotFound: 404, api.Conflict: 409, api.Unconfirmed: 428, api.NotMember: 503, api.NoQuorum: 503, api.Failed: 500,
 	} {
-		_, err := DeleteVolume.Call(t.Context(), client, VolumeName{string(cause)})
-		if !Is(err, cause) || err.Error() != "why: it is so\nRun: this" {
+		_, err := api.DeleteVolume.Call(t.Context(), client, api.VolumeName{Name: string(cause)})
+		if !api.Is(err, cause) || err.Error() != "why: it is so\nRun: this" {
 			t.Errorf("%s arrived as %#v", cause, err)
 		}
 		w := httptest.NewRecorder()
@@ -85,16 +88,16 @@ func TestErrorsKeepCauseAndMessage(t *testing.T) {
 }
 
 func TestBadRequestsDoNothing(t *testing.T) {
-	mux := NewMux()
-	DeleteVolume.Handle(mux, func(_ context.Context, q VolumeName) (None, error) {
+	mux := apiserver.NewMux()
+	apiserver.Handle(mux, api.DeleteVolume, func(_ context.Context, q api.VolumeName) (api.None, error) {
 		t.Errorf("a bad request deleted %.20q", q.Name)
-		return None{}, nil
+		return api.None{}, nil
 	})
 	for _, c := range []struct{ method, path, body, want string }{
 		{"POST", "/v1/volume/delete", `{"name":`, "cannot read"},
 		{"POST", "/v1/volume/delete", `{"name":"a","dry_run":true}`, "dry_run"},
 		{"POST", "/v1/volume/delete", `{"name":"a"}{}`, "more follows"},
-		{"POST", "/v1/volume/delete", `{"name":"` + strings.Repeat("a", maxRequest) + `"}`, "too large"},
+		{"POST", "/v1/volume/delete", `{"name":"` + strings.Repeat("a", 64<<10) + `"}`, "too large"},
 		{"GET", "/v1/volume/delete", `{"name":"a"}`, "does not know"},
 		{"POST", "/v2/volume/delete", `{"name":"a"}`, "same release"},
 	} {
@@ -108,7 +111,7 @@ func TestBadRequestsDoNothing(t *testing.T) {
 
 func TestProfilesAreServed(t *testing.T) {
 	w := httptest.NewRecorder()
-	NewMux().ServeHTTP(w, httptest.NewRequest(http.MethodGet, "/debug/pprof/goroutine?debug=1", nil))
+	apiserver.NewMux().ServeHTTP(w, httptest.NewRequest(http.MethodGet, "/debug/pprof/goroutine?debug=1", nil))
 	if !strings.Contains(w.Body.String(), "TestProfilesAreServed") {
 		t.Errorf("got %d %s", w.Code, w.Body)
 	}
@@ -116,26 +119,26 @@ func TestProfilesAreServed(t *testing.T) {
 
 func TestWorkEndsWhenTheClientLeaves(t *testing.T) {
 	ctx, leave := context.WithCancel(t.Context())
-	mux, ended := NewMux(), make(chan struct{})
-	Scrub.Handle(mux, func(ctx context.Context, _ None) (ScrubResult, error) {
+	mux, ended := apiserver.NewMux(), make(chan struct{})
+	apiserver.Handle(mux, api.Scrub, func(ctx context.Context, _ api.None) (api.ScrubResult, error) {
 		leave()
 		<-ctx.Done()
 		close(ended)
-		return ScrubResult{}, nil
+		return api.ScrubResult{}, nil
 	})
-	if _, err := Scrub.Call(ctx, serve(t, mux), None{}); !errors.Is(err, context.Canceled) {
+	if _, err := api.Scrub.Call(ctx, serve(t, mux), api.None{}); !errors.Is(err, context.Canceled) {
 		t.Errorf("got %v", err)
 	}
 	<-ended
 }
 
 func TestFrozenNodeIsGivenUp(t *testing.T) {
-	mux, route := NewMux(), post[None, None]("slow", time.Millisecond)
-	route.Handle(mux, func(ctx context.Context, _ None) (None, error) {
+	mux, route := apiserver.NewMux(), api.HastyRoute
+	apiserver.Handle(mux, route, func(ctx context.Context, _ api.None) (api.None, error) {
 		<-ctx.Done()
-		return None{}, nil
+		return api.None{}, nil
 	})
-	_, err := route.Call(t.Context(), serve(t, mux), None{})
+	_, err := route.Call(t.Context(), serve(t, mux), api.None{})
 	wantError(t, err, "gave no answer")
 }
 
@@ -144,13 +147,13 @@ func TestNodeThatDiesLeavesTheOutcomeOpen(t *testing.T) {
 		_, _ = io.Copy(io.Discard, r.Body)
 		panic(http.ErrAbortHandler)
 	}))
-	_, err := DeleteVolume.Call(t.Context(), client, VolumeName{"db"})
+	_, err := api.DeleteVolume.Call(t.Context(), client, api.VolumeName{Name: "db"})
 	wantError(t, err, "may or may not")
 }
 
 func TestEachFailureToConnectHasItsMessage(t *testing.T) {
 	empty, stale := shortDir(t), shortDir(t)
-	listener, err := net.ListenUnix("unix", &net.UnixAddr{Name: SocketPath(stale)})
+	listener, err := net.ListenUnix("unix", &net.UnixAddr{Name: api.SocketPath(stale)})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -160,48 +163,48 @@ func TestEachFailureToConnectHasItsMessage(t *testing.T) {
 		empty: "no node is running at " + empty, stale: "no node is running at " + stale,
 		empty + "/absent": "no node is running", empty + strings.Repeat("/long", 30): "shorter --dir",
 	} {
-		_, err := GetStatus.Call(t.Context(), Client{Dir: dir}, None{})
+		_, err := api.GetStatus.Call(t.Context(), api.Client{Dir: dir}, api.None{})
 		wantError(t, err, want)
 	}
 	// Root, whom tests may run as, is never refused.
-	wantError(t, Client{Dir: empty}.explain(os.NewSyscallError("connect", syscall.EACCES)), "no permission")
+	wantError(t, api.Explain(api.Client{Dir: empty}, os.NewSyscallError("connect", syscall.EACCES)), "no permission")
 }
 
 func TestPatienceRunsOut(t *testing.T) {
 	dir := shortDir(t)
 	synctest.Test(t, func(t *testing.T) {
 		start := time.Now()
-		_, err := GetStatus.Call(t.Context(), Client{Dir: dir, Patience: 5 * time.Second}, None{})
-		if !Is(err, NoNode) || time.Since(start) != 5*time.Second {
+		_, err := api.GetStatus.Call(t.Context(), api.Client{Dir: dir, Patience: 5 * time.Second}, api.None{})
+		if !api.Is(err, api.NoNode) || time.Since(start) != 5*time.Second {
 			t.Errorf("got %v after %v", err, time.Since(start))
 		}
 	})
 }
 
 func TestAwaitRest(t *testing.T) {
-	statuses := []Status{{Health: Degraded}, {Health: OK, Pending: []string{"moving"}}, {Health: OK}}
+	statuses := []api.Status{{Health: api.Degraded}, {Health: api.OK, Pending: []string{"moving"}}, {Health: api.OK}}
 	var asked atomic.Int32
-	mux := NewMux()
-	GetStatus.Handle(mux, func(context.Context, None) (Status, error) { return statuses[asked.Add(1)-1], nil })
+	mux := apiserver.NewMux()
+	apiserver.Handle(mux, api.GetStatus, func(context.Context, api.None) (api.Status, error) { return statuses[asked.Add(1)-1], nil })
 	client := serve(t, mux)
-	if last, err := client.AwaitRest(t.Context(), 0, func(Status) {}); !errors.Is(err, ErrNotAtRest) || last.Health != Degraded {
+	if last, err := client.AwaitRest(t.Context(), 0, func(api.Status) {}); !errors.Is(err, api.ErrNotAtRest) || last.Health != api.Degraded {
 		t.Errorf("with no time: got %+v, %v", last, err)
 	}
-	if last, err := client.AwaitRest(t.Context(), time.Minute, func(Status) {}); err != nil || asked.Load() != 3 {
+	if last, err := client.AwaitRest(t.Context(), time.Minute, func(api.Status) {}); err != nil || asked.Load() != 3 {
 		t.Errorf("got %+v, %v after %d calls", last, err, asked.Load())
 	}
 }
 
 func TestAwaitRestOutlastsARestart(t *testing.T) {
-	mux := NewMux()
+	mux := apiserver.NewMux()
 	var asked atomic.Int32
-	GetStatus.Handle(mux, func(context.Context, None) (Status, error) {
+	apiserver.Handle(mux, api.GetStatus, func(context.Context, api.None) (api.Status, error) {
 		if asked.Add(1) == 1 {
 			panic(http.ErrAbortHandler)
 		}
-		return Status{Health: OK}, nil
+		return api.Status{Health: api.OK}, nil
 	})
-	if _, err := serve(t, mux).AwaitRest(t.Context(), time.Minute, func(Status) {}); err != nil {
+	if _, err := serve(t, mux).AwaitRest(t.Context(), time.Minute, nil); err != nil {
 		t.Error(err)
 	}
 }

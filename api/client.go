@@ -22,7 +22,8 @@ const (
 	redialEvery   = 25 * time.Millisecond
 )
 
-// Client calls the node whose directory is Dir. It keeps no connection open.
+// Client calls the node whose directory is Dir. It keeps no connection open, and
+// is safe for concurrent use.
 type Client struct {
 	Dir string
 	// Patience is how long to wait for a node that is still starting.
@@ -83,6 +84,10 @@ func roundTrip(conn net.Conn, request *http.Request, read func(body io.Reader) e
 	if response.StatusCode == http.StatusOK {
 		return read(response.Body)
 	}
+	return refusalOf(response)
+}
+
+func refusalOf(response *http.Response) error {
 	refusal := new(Error)
 	if err := json.NewDecoder(io.LimitReader(response.Body, maxAnswer)).Decode(refusal); err != nil || refusal.Message == "" {
 		return Errorf(Failed, "the node answered %q, and gave no reason", response.Status)

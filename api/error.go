@@ -3,7 +3,6 @@ package api
 import (
 	"errors"
 	"fmt"
-	"net/http"
 )
 
 // Cause classifies an Error.
@@ -42,21 +41,4 @@ func (e *Error) Error() string { return e.Message }
 func Is(err error, cause Cause) bool {
 	var e *Error
 	return errors.As(err, &e) && e.Cause == cause
-}
-
-func (c Cause) status() int {
-	switch c {
-	case Invalid:
-		return http.StatusBadRequest
-	case NotFound:
-		return http.StatusNotFound
-	case Conflict:
-		return http.StatusConflict
-	case Unconfirmed:
-		return http.StatusPreconditionRequired
-	case NotMember, NoQuorum:
-		return http.StatusServiceUnavailable
-	default:
-		return http.StatusInternalServerError
-	}
 }

@@ -1,5 +1,14 @@
-// Package api is the admin API: HTTP and JSON on a Unix socket in a node's
-// directory. It has the routes, their messages, and both ends of a call.
+// Package api is the client of a Kelpie node's admin API, which is HTTP and JSON on
+// a Unix socket in the node's directory. Any node takes any request.
+//
+// Each operation is a variable, such as [CreateVolume], whose type names its request
+// and its answer, and whose Call method performs it through a [Client]. Most are a
+// [Route]. A [Feed] also reports as it works, and a [Download] or an [Upload] carries
+// a volume's data. A refusal is an [*Error], whose [Cause] is for programs to test
+// with [Is]. After [NoAnswer] or [NoQuorum], a change may still have been made.
+//
+// Later releases add operations, fields and constants, and change none. So write
+// structs with the names of their fields, and expect values that are not listed here.
 package api
 
 import (
@@ -29,6 +38,9 @@ type Route[Q, R any] struct {
 	timeout      time.Duration
 }
 
+// String returns the route's method and path, as in "GET /v1/status".
+func (r Route[Q, R]) String() string { return r.method + " " + r.path }
+
 // None is the request or the answer of a route that needs none.
 type None struct{}
 
@@ -40,38 +52,60 @@ func post[Q, R any](path string, timeout time.Duration) Route[Q, R] {
 	return Route[Q, R]{http.MethodPost, version + path, timeout}
 }
 
-// The routes.
+// The routes of the cluster as a whole.
 var (
+	// GetStatus answers even without a quorum, or outside a cluster.
 	GetStatus = get[Status]("status")
-	Scrub     = post[None, ScrubResult]("scrub", noTimeout)
-
-	InitCluster    = post[None, None]("cluster/init", changeTimeout)
-	CreateToken    = post[TokenRequest, Token]("cluster/token", changeTimeout)
-	JoinCluster    = post[JoinRequest, None]("cluster/join", changeTimeout)
+	// Scrub checks every block now, and answers when it is done.
+	Scrub = post[None, ScrubResult]("scrub", noTimeout)
+	// InitCluster makes a new node the first of a new cluster.
+	InitCluster = post[None, None]("cluster/init", changeTimeout)
+	// CreateToken makes a token for JoinCluster.
+	CreateToken = post[TokenRequest, Token]("cluster/token", changeTimeout)
+	// JoinCluster answers once the new node that it is sent to is a member.
+	JoinCluster = post[JoinRequest, None]("cluster/join", changeTimeout)
+	// GetSettings reads what ChangeSettings changes.
 	GetSettings    = get[Settings]("cluster/settings")
 	ChangeSettings = post[SettingsChange, Settings]("cluster/set", changeTimeout)
+	// RecoverCluster gives up for good the nodes and disks that are away. It may lose data.
 	RecoverCluster = post[None, Recovery]("cluster/recover", noTimeout)
+)
 
+// The routes of nodes and disks.
+var (
 	ListNodes = get[[]Node]("node/list")
 	ListDisks = get[[]Disk]("disk/list")
-	SetMode   = post[ModeChange, None]("member/mode", changeTimeout)
-	GetDrain  = post[Member, Drain]("member/drain-progress", readTimeout)
-	Remove    = post[Member, None]("member/remove", changeTimeout)
+	// SetMode answers at once. GetDrain tells when a drain is done.
+	SetMode  = post[ModeChange, None]("member/mode", changeTimeout)
+	GetDrain = post[Member, Drain]("member/drain-progress", readTimeout)
+	// Remove forgets a node or a disk, drained or not.
+	Remove = post[Member, None]("member/remove", changeTimeout)
+)
 
-	CreateVolume   = post[NewVolume, Volume]("volume/create", changeTimeout)
-	ListVolumes    = get[[]Volume]("volume/list")
+// The routes of volumes.
+var (
+	CreateVolume = post[NewVolume, Volume]("volume/create", changeTimeout)
+	ListVolumes  = get[[]Volume]("volume/list")
+	// ListAllVolumes adds those that are Unnamed.
+	ListAllVolumes = get[[]Volume]("volume/list-all")
 	GetVolume      = post[VolumeName, VolumeInfo]("volume/info", readTimeout)
 	RenameVolume   = post[Rename, Volume]("volume/rename", changeTimeout)
 	ResizeVolume   = post[Resize, Volume]("volume/resize", noTimeout)
 	DeleteVolume   = post[VolumeName, None]("volume/delete", changeTimeout)
-	ReleaseVolume  = post[VolumeName, Release]("volume/release", changeTimeout)
-	ListAllVolumes = get[[]Volume]("volume/list-all")
-	CloneVolume    = post[NewClones, []Volume]("volume/clone", changeTimeout)
-	FlattenVolume  = Feed[VolumeName, Progress, Flattened]{version + "volume/flatten"}
+	// ReleaseVolume fences the volume's writer, so that another client may write.
+	ReleaseVolume = post[VolumeName, Release]("volume/release", changeTimeout)
+	CloneVolume   = post[NewClones, []Volume]("volume/clone", changeTimeout)
+	// FlattenVolume copies into a clone all that it reads from its parent.
+	FlattenVolume = feed[VolumeName, Progress, Flattened]("volume/flatten")
+)
 
+// The routes of snapshots.
+var (
 	CreateSnapshots = post[NewSnapshots, []Snapshot]("snapshot/create", changeTimeout)
 	ListSnapshots   = post[VolumeName, []Snapshot]("snapshot/list", readTimeout)
 	DeleteSnapshot  = post[SnapshotName, None]("snapshot/delete", changeTimeout)
-	RollBack        = post[SnapshotName, None]("snapshot/rollback", changeTimeout)
-	DiffSnapshots   = Feed[Comparison, []Change, Difference]{version + "snapshot/diff"}
+	// RollBack makes the volume read as the snapshot does.
+	RollBack = post[SnapshotName, None]("snapshot/rollback", changeTimeout)
+	// DiffSnapshots sends the changes in batches, in order.
+	DiffSnapshots = feed[Comparison, []Change, Difference]("snapshot/diff")
 )

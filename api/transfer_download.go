@@ -9,7 +9,6 @@ import (
 	"net"
 	"net/http"
 	"net/url"
-	"strings"
 )
 
 const (
@@ -22,36 +21,8 @@ const (
 // Download is an operation that takes a Q and answers with bytes.
 type Download[Q any] struct{ path string }
 
-// Handle serves the route with serve, whose context ends if the client leaves.
-func (d Download[Q]) Handle(mux *http.ServeMux, serve func(context.Context, Q, io.Writer) error) {
-	mux.HandleFunc(http.MethodGet+" "+d.path, func(w http.ResponseWriter, request *http.Request) {
-		body := flushed{w: w}
-		q, err := transferRequest[Q](request)
-		if err == nil {
-			err = serve(request.Context(), q, &body)
-		}
-		if err != nil && body.begun {
-			w.Header().Set(http.TrailerPrefix+errorTrailer, url.QueryEscape(err.Error()))
-		} else if err != nil {
-			writeError(w, err)
-		}
-	})
-}
-
-// flushed sends each write at once.
-type flushed struct {
-	w     http.ResponseWriter
-	begun bool
-}
-
-func (f *flushed) Write(p []byte) (int, error) {
-	f.begun = true
-	n, err := f.w.Write(p)
-	if err != nil {
-		return n, err
-	}
-	return n, http.NewResponseController(f.w).Flush()
-}
+// String returns the download's method and path.
+func (d Download[Q]) String() string { return http.MethodGet + " " + d.path }
 
 // Call sends q to the client's node, and has receive read the answer. If the
 // node fails half-way, so does a read, with an *Error.
@@ -105,21 +76,6 @@ func (c Client) beginTransfer(ctx context.Context, method, path string, q any) (
 	request.Close = true
 	conn, err := c.dial(ctx)
 	return request, conn, err
-}
-
-func transferRequest[Q any](request *http.Request) (q Q, err error) {
-	if err := readRequest(strings.NewReader(request.URL.Query().Get(requestParameter)), &q); err != nil {
-		return q, Errorf(Invalid, "the node cannot read the request: %v", err)
-	}
-	return q, nil
-}
-
-func refusalOf(response *http.Response) error {
-	refusal := new(Error)
-	if err := json.NewDecoder(io.LimitReader(response.Body, maxAnswer)).Decode(refusal); err != nil || refusal.Message == "" {
-		return Errorf(Failed, "the node answered %q, and gave no reason", response.Status)
-	}
-	return refusal
 }
 
 func (c Client) brokeOff(ctx context.Context, err error) error {

@@ -22,21 +22,8 @@ var errAnswered = errors.New("the node has answered")
 // bytes must show by themselves whether they are whole.
 type Upload[Q, R any] struct{ path string }
 
-// Handle serves the route with serve, whose reads fail if the client leaves.
-func (u Upload[Q, R]) Handle(mux *http.ServeMux, serve func(context.Context, Q, io.Reader) (R, error)) {
-	mux.HandleFunc(http.MethodPost+" "+u.path, func(w http.ResponseWriter, request *http.Request) {
-		var answer R
-		q, err := transferRequest[Q](request)
-		if err == nil {
-			answer, err = serve(request.Context(), q, request.Body)
-		}
-		if err != nil {
-			writeError(w, err)
-			return
-		}
-		writeJSON(w, http.StatusOK, answer)
-	})
-}
+// String returns the upload's method and path.
+func (u Upload[Q, R]) String() string { return http.MethodPost + " " + u.path }
 
 // Call sends q to the client's node, and then what send writes. The context of
 // send ends if the node refuses meanwhile. If send fails, Call still waits for the

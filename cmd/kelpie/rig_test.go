@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/kelpie/kelpie/api"
+	"github.com/kelpie/kelpie/internal/apiserver"
 	"github.com/kelpie/kelpie/internal/cmdline"
 )
 
@@ -35,7 +36,7 @@ func newFakeNode(t *testing.T) *fakeNode {
 	if err != nil {
 		t.Fatal(err)
 	}
-	n := &fakeNode{dir: dir, mux: api.NewMux()}
+	n := &fakeNode{dir: dir, mux: apiserver.NewMux()}
 	server := &httptest.Server{Listener: listener, Config: &http.Server{Handler: n.mux}}
 	server.Start()
 	t.Cleanup(server.Close)
@@ -45,7 +46,7 @@ func newFakeNode(t *testing.T) *fakeNode {
 
 // on has the node serve a route, and note what it is asked.
 func on[Q, R any](n *fakeNode, route api.Route[Q, R], serve func(Q) (R, error)) {
-	route.Handle(n.mux, func(_ context.Context, q Q) (R, error) {
+	apiserver.Handle(n.mux, route, func(_ context.Context, q Q) (R, error) {
 		n.mu.Lock()
 		defer n.mu.Unlock()
 		n.requests = append(n.requests, q)

@@ -7,6 +7,7 @@ import (
 
 	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/spelling"
 )
 
 // schemeFlags returns the flags that choose a new volume's policy. Otherwise says
@@ -34,9 +35,9 @@ func (in invocation) scheme() (s api.Scheme, err error) {
 		}
 	}
 	s = api.Scheme{EC: in.String("ec"), Matrix: in.String("matrix")}
-	if s.Copies, err = in.optionalNumber("copies", catalog.MaxCopies); err != nil || !s.Given() {
+	if s.Copies, err = in.optionalNumber("copies", catalog.MaxCopies); err != nil || !spelling.Given(s) {
 		return s, err
 	}
-	_, err = s.Parse()
+	_, err = spelling.Parse(s)
 	return s, asUsage(err)
 }

@@ -6,6 +6,7 @@ import (
 	"net/http"
 
 	"github.com/kelpie/kelpie/api"
+	"github.com/kelpie/kelpie/internal/apiserver"
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/health"
 )
@@ -22,10 +23,10 @@ type Host interface {
 
 // Handler serves the whole admin API.
 func Handler(host Host) http.Handler {
-	r := router{api.NewMux(), host}
-	api.GetStatus.Handle(r.mux, r.status)
-	api.InitCluster.Handle(r.mux, r.init)
-	api.JoinCluster.Handle(r.mux, r.join)
+	r := router{apiserver.NewMux(), host}
+	apiserver.Handle(r.mux, api.GetStatus, r.status)
+	apiserver.Handle(r.mux, api.InitCluster, r.init)
+	apiserver.Handle(r.mux, api.JoinCluster, r.join)
 
 	route(r, api.Scrub, noRequest((*Admin).Scrub))
 	route(r, api.CreateToken, (*Admin).Token)
@@ -91,7 +92,7 @@ type method[Q, R any] = func(*Admin, context.Context, Q) (R, error)
 
 // route serves a route that only a member can.
 func route[Q, R any](r router, route api.Route[Q, R], serve method[Q, R]) {
-	route.Handle(r.mux, func(ctx context.Context, q Q) (answer R, err error) {
+	apiserver.Handle(r.mux, route, func(ctx context.Context, q Q) (answer R, err error) {
 		a := r.host.Admin()
 		if a == nil {
 			return answer, health.NotMember(r.host.Name())
@@ -103,7 +104,7 @@ func route[Q, R any](r router, route api.Route[Q, R], serve method[Q, R]) {
 
 // feed is route for a feed.
 func feed[Q, Item, R any](r router, feed api.Feed[Q, Item, R], serve func(*Admin, context.Context, Q, func(Item)) (R, error)) {
-	feed.Handle(r.mux, func(ctx context.Context, q Q, send func(Item)) (answer R, err error) {
+	apiserver.HandleFeed(r.mux, feed, func(ctx context.Context, q Q, send func(Item)) (answer R, err error) {
 		a := r.host.Admin()
 		if a == nil {
 			return answer, health.NotMember(r.host.Name())

@@ -5,6 +5,7 @@ import (
 	"io"
 
 	"github.com/kelpie/kelpie/api"
+	"github.com/kelpie/kelpie/internal/apiserver"
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/health"
 	"github.com/kelpie/kelpie/snapshot"
@@ -12,14 +13,14 @@ import (
 
 // transfers serves the routes that carry a volume's data.
 func (r router) transfers() {
-	api.ReadVolume.Handle(r.mux, func(ctx context.Context, q api.Source, w io.Writer) error {
+	apiserver.HandleDownload(r.mux, api.ReadVolume, func(ctx context.Context, q api.Source, w io.Writer) error {
 		a := r.host.Admin()
 		if a == nil {
 			return health.NotMember(r.host.Name())
 		}
 		return transferError(ctx, a.ReadVolume(ctx, q, w))
 	})
-	api.LoadVolume.Handle(r.mux, func(ctx context.Context, q api.Destination, stream io.Reader) (api.Volume, error) {
+	apiserver.HandleUpload(r.mux, api.LoadVolume, func(ctx context.Context, q api.Destination, stream io.Reader) (api.Volume, error) {
 		a := r.host.Admin()
 		if a == nil {
 			return api.Volume{}, health.NotMember(r.host.Name())

@@ -12,6 +12,7 @@ import (
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/parallel"
 	"github.com/kelpie/kelpie/internal/replica"
+	"github.com/kelpie/kelpie/internal/spelling"
 	"github.com/kelpie/kelpie/internal/volume"
 	"github.com/kelpie/kelpie/snapshot"
 )
@@ -70,8 +71,8 @@ func checkHeader(h snapshot.Header) error {
 }
 
 func (a *Admin) beginLoad(ctx context.Context, q api.Destination, h snapshot.Header) (load *volume.Load, err error) {
-	scheme, err := q.Parse()
-	if err != nil && (h.Base == nil || q.Given()) {
+	scheme, err := spelling.Parse(q.Scheme)
+	if err != nil && (h.Base == nil || spelling.Given(q.Scheme)) {
 		return nil, err
 	}
 	var base catalog.Ref
@@ -126,7 +127,7 @@ func findBase(s *catalog.State, q api.Destination, h snapshot.Header) (catalog.R
 		return catalog.Ref{}, err
 	}
 	scheme := s.Policies[v.Policy].Scheme
-	if asked, err := q.Parse(); err == nil && asked != scheme {
+	if asked, err := spelling.Parse(q.Scheme); err == nil && asked != scheme {
 		return catalog.Ref{}, api.Errorf(api.Conflict, "volume %q has %v, which an incremental stream cannot change\nLeave out --copies and --ec.", v.Name, scheme)
 	}
 	if base := snapshotWithID(v, h.Base.ID); base != nil {

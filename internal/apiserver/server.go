@@ -1,4 +1,6 @@
-package api
+// Package apiserver is a node's end of the admin API: it reads the requests and
+// writes the answers of package api's routes, as docs/api.md lays them out.
+package apiserver
 
 import (
 	"context"
@@ -7,6 +9,8 @@ import (
 	"io"
 	"net/http"
 	"net/http/pprof"
+
+	"github.com/kelpie/kelpie/api"
 )
 
 // maxRequest bounds a request's body. The largest names some hundred snapshots.
@@ -21,15 +25,15 @@ func NewMux() *http.ServeMux {
 	mux.HandleFunc("/debug/pprof/symbol", pprof.Symbol)
 	mux.HandleFunc("/debug/pprof/trace", pprof.Trace)
 	mux.HandleFunc("/", func(w http.ResponseWriter, r *http.Request) {
-		writeError(w, Errorf(NotFound, "the node does not know the request %s %s\n"+
+		writeError(w, api.Errorf(api.NotFound, "the node does not know the request %s %s\n"+
 			"Use the same release of kelpie as the node runs.", r.Method, r.URL.Path))
 	})
 	return mux
 }
 
-// Handle serves the route with serve, whose context ends if the client leaves.
-func (r Route[Q, R]) Handle(mux *http.ServeMux, serve func(context.Context, Q) (R, error)) {
-	handle(mux, r.method+" "+r.path, func(ctx context.Context, w http.ResponseWriter, q Q) {
+// Handle serves a route with serve, whose context ends if the client leaves.
+func Handle[Q, R any](mux *http.ServeMux, route api.Route[Q, R], serve func(context.Context, Q) (R, error)) {
+	handle(mux, route.String(), func(ctx context.Context, w http.ResponseWriter, q Q) {
 		answer, err := serve(ctx, q)
 		if err != nil {
 			writeError(w, err)
@@ -44,7 +48,7 @@ func handle[Q any](mux *http.ServeMux, pattern string, respond func(context.Cont
 	mux.HandleFunc(pattern, func(w http.ResponseWriter, request *http.Request) {
 		var q Q
 		if err := readRequest(http.MaxBytesReader(w, request.Body, maxRequest), &q); err != nil {
-			writeError(w, Errorf(Invalid, "the node cannot read the request: %v", err))
+			writeError(w, err)
 			return
 		}
 		respond(request.Context(), w, q)
@@ -57,23 +61,23 @@ func readRequest(body io.Reader, into any) error {
 	decoder := json.NewDecoder(body)
 	decoder.DisallowUnknownFields()
 	if err := decoder.Decode(into); err != nil && !errors.Is(err, io.EOF) {
-		return err
+		return api.Errorf(api.Invalid, "the node cannot read the request: %v", err)
 	}
 	// Package http notices that a client has left only once the body is read.
 	if _, err := decoder.Token(); !errors.Is(err, io.EOF) {
-		return errors.New("more follows its JSON")
+		return api.Errorf(api.Invalid, "the node cannot read the request: more follows its JSON")
 	}
 	return nil
 }
 
 func writeError(w http.ResponseWriter, err error) {
 	answer := asError(err)
-	writeJSON(w, answer.Cause.status(), answer)
+	writeJSON(w, statusOf(answer.Cause), answer)
 }
 
-func asError(err error) *Error {
-	answer := &Error{Cause: Failed, Message: err.Error()}
-	if known := new(Error); errors.As(err, &known) {
+func asError(err error) *api.Error {
+	answer := &api.Error{Cause: api.Failed, Message: err.Error()}
+	if known := new(api.Error); errors.As(err, &known) {
 		answer.Cause = known.Cause
 	}
 	return answer
@@ -83,4 +87,21 @@ func writeJSON(w http.ResponseWriter, status int, body any) {
 	w.Header().Set("Content-Type", "application/json")
 	w.WriteHeader(status)
 	_ = json.NewEncoder(w).Encode(body) // It fails only if the client has left.
+}
+
+func statusOf(c api.Cause) int {
+	switch c {
+	case api.Invalid:
+		return http.StatusBadRequest
+	case api.NotFound:
+		return http.StatusNotFound
+	case api.Conflict:
+		return http.StatusConflict
+	case api.Unconfirmed:
+		return http.StatusPreconditionRequired
+	case api.NotMember, api.NoQuorum:
+		return http.StatusServiceUnavailable
+	default:
+		return http.StatusInternalServerError
+	}
 }

@@ -1,0 +1,28 @@
+// Package poll waits for what can only be asked about.
+package poll
+
+import (
+	"context"
+	"time"
+)
+
+// A wait asks often at first, when the end is most likely near, and then seldom
+// enough to cost a large cluster little.
+const (
+	firstPause = 25 * time.Millisecond
+	lastPause  = 500 * time.Millisecond
+)
+
+// Until calls ask until it is done or fails, or until ctx ends.
+func Until(ctx context.Context, ask func() (done bool, err error)) error {
+	for pause := firstPause; ; pause = min(pause+pause/4, lastPause) {
+		if done, err := ask(); done || err != nil {
+			return err
+		}
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
