@@ -65,6 +65,9 @@ func (t *transmission) receive() error {
 	}
 	size, refused := 0, t.validate(h)
 	if refused == nil {
+		if err := t.pace(h); err != nil {
+			return err
+		}
 		size = t.payloadSize(h)
 	}
 	r, err := t.window.admit(t.conn.reading, size)
