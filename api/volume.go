@@ -52,8 +52,9 @@ type Volume struct {
 	// StoredBytes counts every copy or shard on the nodes that answered. UsedBytes is
 	// the data alone: an estimate, while a node is down or data is moving.
 	// Both include the volume's snapshots, and leave out its parent.
-	UsedBytes   int64 `json:"used_bytes"`
-	StoredBytes int64 `json:"stored_bytes"`
+	UsedBytes   int64  `json:"used_bytes"`
+	StoredBytes int64  `json:"stored_bytes"`
+	Limits      Limits `json:"limits"`
 	// Writer is nil unless a client holds the volume.
 	Writer *User `json:"writer"`
 	// URIs reach the volume through the node that answered.

@@ -62,6 +62,7 @@ func showVolume(in invocation, name string) error {
 		row(w, "size:", fmt.Sprintf("%s (%d bytes)", units.Size(v.SizeBytes), v.SizeBytes))
 		row(w, "policy:", v.Policy)
 		row(w, "used:", describeUse(v.Volume))
+		row(w, "limits:", describeLimits(v.Limits))
 		row(w, "created:", v.Created.Local().Format(time.RFC3339))
 		showLineage(w, v)
 		row(w, "writer:", describeWriter(v.Volume))

@@ -19,7 +19,7 @@ type describer struct {
 
 func (a *Admin) describer(s *catalog.State) describer {
 	return describer{health.NewLineage(s), s, func(export string) []string {
-		return exportURIs(export, a.node.NBDSocket, a.node.NBDAddress, s.Nodes[a.node.Self].Address)
+		return a.exportURIs(export, s.Nodes[a.node.Self].Address)
 	}}
 }
 
@@ -28,7 +28,7 @@ func (d describer) volume(v *catalog.Volume) api.Volume {
 	described := api.Volume{
 		Name: v.Name, ID: uint64(v.ID), Policy: scheme.String(), Scheme: api.Spell(scheme),
 		Created: v.Created, Writer: writerOf(d.state, v), Unnamed: health.Unnamed(v), URIs: []string{},
-		Parent: d.Parent(&v.View), CloneCount: len(d.Clones(v, v.Snapshots...)),
+		Parent: d.Parent(&v.View), CloneCount: len(d.Clones(v, v.Snapshots...)), Limits: limitsOf(v),
 	}
 	if described.Unnamed == "" {
 		described.SizeBytes, described.URIs = v.Size, d.uris(v.Name)
@@ -63,19 +63,23 @@ func (d describer) snapshot(v *catalog.Volume, snap *catalog.Snapshot) api.Snaps
 	}
 }
 
-// exportURIs returns the NBD URIs of an export on the node at nodeAddress.
-func exportURIs(export, socket, nbdAddress, nodeAddress string) []string {
+// exportURIs returns the NBD URIs of an export on this node, which is at nodeAddress.
+func (a *Admin) exportURIs(export, nodeAddress string) []string {
 	// NBD clients read "+" as itself, and people read "/" best as itself.
-	escaped := strings.NewReplacer("%2F", "/", "+", "%20").Replace(url.QueryEscape(socket))
+	escaped := strings.NewReplacer("%2F", "/", "+", "%20").Replace(url.QueryEscape(a.node.NBDSocket))
 	uris := []string{"nbd+unix:///" + export + "?socket=" + escaped}
-	host, port, err := net.SplitHostPort(nbdAddress)
+	host, port, err := net.SplitHostPort(a.node.NBDAddress)
 	if err != nil {
 		return uris
 	}
 	if host == "" || net.ParseIP(host).IsUnspecified() {
 		host, _, _ = net.SplitHostPort(nodeAddress)
 	}
-	return append(uris, "nbd://"+net.JoinHostPort(host, port)+"/"+export)
+	scheme := "nbd://"
+	if a.node.NBDTLS {
+		scheme = "nbds://"
+	}
+	return append(uris, scheme+net.JoinHostPort(host, port)+"/"+export)
 }
 
 func writerOf(s *catalog.State, v *catalog.Volume) *api.User {

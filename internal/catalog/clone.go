@@ -6,7 +6,8 @@ import (
 	"github.com/kelpie/kelpie/internal/ids"
 )
 
-// Clone makes volumes that start as a snapshot. Use State.NewClones to fill it in.
+// Clone makes volumes that start as a snapshot, with its volume's limits. Use
+// State.NewClones to fill it in.
 type Clone struct {
 	Origin  Ref
 	Names   []string
@@ -30,7 +31,7 @@ func (s *State) NewClones(origin Ref, names []string, scheme Scheme, now time.Ti
 }
 
 func (c Clone) apply(s *State) error {
-	_, snap, err := s.snapshot(c.Origin)
+	parent, snap, err := s.snapshot(c.Origin)
 	if err != nil {
 		return err
 	}
@@ -43,7 +44,7 @@ func (c Clone) apply(s *State) error {
 		if err != nil {
 			return err
 		}
-		v.Origin, v.Layered = c.Origin, true
+		v.Origin, v.Layered, v.Limits = c.Origin, true, parent.Limits
 		s.putVolume(v)
 	}
 	s.hold(c.Origin, len(c.Names))

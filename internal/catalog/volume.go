@@ -17,6 +17,7 @@ type Volume struct {
 	Created time.Time
 	Policy  ids.Policy
 	View
+	Limits Limits `json:",omitzero"`
 
 	// Snapshots are in the order that they were taken.
 	Snapshots []*Snapshot `json:",omitempty"`

@@ -11,6 +11,7 @@ import (
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/meter"
 	"github.com/kelpie/kelpie/internal/replica"
+	"github.com/kelpie/kelpie/internal/throttle"
 	"github.com/kelpie/kelpie/nbd"
 )
 
@@ -23,6 +24,11 @@ type device struct {
 	opened     *catalog.Volume // As it was then.
 	used       atomic.Bool     // It has had a request, so it was not opened only to ask about.
 	closed     chan struct{}
+
+	// These are for Pace, which is never called concurrently.
+	gate     *throttle.Gate
+	limits   throttle.Limits
+	limitsAt ids.Epoch
 }
 
 func (d *device) Export() nbd.Export {
@@ -37,18 +43,21 @@ func (d *device) Read(ctx context.Context, p []byte, off int64) error {
 	d.used.Store(true)
 	began := meter.Now()
 	err := report(d.read(ctx, p, off))
-	d.traffic.meter.Read.Note(began, len(p), err)
+	d.traffic.Meter.Read.Note(began, len(p), err)
 	return err
 }
 
 func (d *device) Write(ctx context.Context, p []byte, off int64) error {
 	began := meter.Now()
 	err := d.change(ctx, off+int64(len(p)), func(w *replica.Writer) error {
+		if at, ok := onlyPiece(off, len(p)); ok {
+			return at.blame(w.Write(ctx, at.index, at.off, p))
+		}
 		return eachPiece(off, int64(len(p)), func(at piece) error {
 			return at.blame(w.Write(ctx, at.index, at.off, at.of(p, off)))
 		})
 	})
-	d.traffic.meter.Write.Note(began, len(p), err)
+	d.traffic.Meter.Write.Note(began, len(p), err)
 	return err
 }
 
@@ -71,11 +80,14 @@ func (d *device) Zero(ctx context.Context, off, length int64, flags nbd.ZeroFlag
 	zeros := buffer.Get(int(min(length, ids.ObjectSize)))
 	defer zeros.Release()
 	clear(zeros.Bytes)
-	return d.change(ctx, off+length, func(w *replica.Writer) error {
+	began := meter.Now()
+	err := d.change(ctx, off+length, func(w *replica.Writer) error {
 		return eachPiece(off, length, func(at piece) error {
 			return at.blame(w.Write(ctx, at.index, at.off, zeros.Bytes[:at.length]))
 		})
 	})
+	d.traffic.Meter.Write.Note(began, int(length), err)
+	return err
 }
 
 // change runs f, which writes below end, as the volume's writer. If the generation

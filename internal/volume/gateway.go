@@ -60,17 +60,17 @@ type Gateway struct {
 	mu       sync.Mutex
 	sessions map[catalog.Ref][]*session
 	tenures  map[ids.Volume]*tenure
-	traffic  ledger
+	traffic  *ledger
 }
 
 // NewGateway starts a gateway.
 func NewGateway(c Config) *Gateway {
-	g := &Gateway{node: c, sessions: map[catalog.Ref][]*session{}, tenures: map[ids.Volume]*tenure{}}
-	g.traffic.volumes = map[ids.Volume]*traffic{}
+	g := &Gateway{node: c, sessions: map[catalog.Ref][]*session{}, tenures: map[ids.Volume]*tenure{}, traffic: newLedger()}
 	g.ctx, g.cancel = context.WithCancel(context.Background())
 	wire.HandleJSON(c.Endpoint, opPause, g.pause)
 	wire.HandleJSON(c.Endpoint, opFill, g.fill)
 	g.running.Go((&caretaker{gateway: g}).run)
+	g.running.Go(g.share)
 	return g
 }
 

@@ -105,6 +105,9 @@ func (l *Load) Write(ctx context.Context, p []byte, off int64) error {
 	for end := l.end.Load(); end < off+int64(len(p)) && !l.end.CompareAndSwap(end, off+int64(len(p))); {
 		end = l.end.Load()
 	}
+	if err := l.device.awaitShare(ctx, len(p)); err != nil {
+		return err
+	}
 	return explain(l.device.Write(ctx, p, off))
 }
 

@@ -6,6 +6,7 @@ import (
 
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/meter"
+	"github.com/kelpie/kelpie/internal/throttle"
 )
 
 const (
@@ -18,10 +19,10 @@ const (
 
 // traffic is the requests to one volume and its snapshots, over all connections.
 type traffic struct {
-	meter meter.IO
+	throttle.Volume
 
 	// The gateway's lock guards these.
-	volume      ids.Volume
+	id          ids.Volume
 	connections int
 	closed      time.Time
 	lingering   *list.Element
@@ -31,18 +32,27 @@ type traffic struct {
 // gateway's lock guards it.
 type ledger struct {
 	volumes   map[ids.Volume]*traffic
-	lingering list.List // Of *traffic, in the order that they closed.
+	lingering list.List     // Of *traffic, in the order that they closed.
+	grown     chan struct{} // Hears of new connections.
+}
+
+func newLedger() *ledger {
+	return &ledger{volumes: map[ids.Volume]*traffic{}, grown: make(chan struct{}, 1)}
 }
 
 func (l *ledger) open(volume ids.Volume) *traffic {
 	t := l.volumes[volume]
 	if t == nil {
-		t = &traffic{volume: volume}
+		t = &traffic{id: volume}
 		l.volumes[volume] = t
 	} else if t.connections == 0 {
 		l.lingering.Remove(t.lingering)
 	}
 	t.connections++
+	select {
+	case l.grown <- struct{}{}:
+	default:
+	}
 	return t
 }
 
@@ -53,6 +63,16 @@ func (l *ledger) close(t *traffic) {
 	}
 }
 
+func (l *ledger) opened() []*throttle.Volume {
+	open := make([]*throttle.Volume, 0, len(l.volumes)-l.lingering.Len())
+	for _, t := range l.volumes {
+		if t.connections > 0 {
+			open = append(open, &t.Volume)
+		}
+	}
+	return open
+}
+
 func (l *ledger) forget() {
 	for l.lingering.Len() > 0 {
 		oldest, _ := l.lingering.Front().Value.(*traffic)
@@ -60,7 +80,7 @@ func (l *ledger) forget() {
 			return
 		}
 		l.lingering.Remove(oldest.lingering)
-		delete(l.volumes, oldest.volume)
+		delete(l.volumes, oldest.id)
 	}
 }
 
@@ -73,7 +93,7 @@ func (g *Gateway) Meters() map[ids.Volume]*meter.IO {
 	g.traffic.forget()
 	meters := make(map[ids.Volume]*meter.IO, len(g.traffic.volumes))
 	for id, t := range g.traffic.volumes {
-		meters[id] = &t.meter
+		meters[id] = &t.Meter
 	}
 	return meters
 }

@@ -46,6 +46,13 @@ func (at piece) blame(err error) error {
 	return err
 }
 
+// onlyPiece returns a range that lies in one object. The usual request can then do
+// without eachPiece, whose closure is allocated.
+func onlyPiece(off int64, length int) (piece, bool) {
+	at := piece{ids.Index(off / ids.ObjectSize), int(off % ids.ObjectSize), length}
+	return at, length > 0 && at.off+length <= ids.ObjectSize
+}
+
 // eachPiece calls f for every piece of a range.
 func eachPiece(off, length int64, f func(piece) error) error {
 	first, end := objectsOf(off, length)

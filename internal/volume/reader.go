@@ -66,6 +66,9 @@ type reader struct {
 }
 
 func (r reader) read(ctx context.Context, p []byte, off int64) error {
+	if at, ok := onlyPiece(off, len(p)); ok {
+		return r.readPiece(ctx, at, p)
+	}
 	return eachPiece(off, int64(len(p)), func(at piece) error { return r.readPiece(ctx, at, at.of(p, off)) })
 }
 

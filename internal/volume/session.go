@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/kelpie/kelpie/internal/catalog"
@@ -33,6 +34,9 @@ type session struct {
 	broke time.Time
 	// barred is why the client may not write any more.
 	barred error
+	// held spares writes the gateway's lock. A session keeps its tenure until its
+	// last connection closes, so the writer is its own until then or until it ends.
+	held atomic.Pointer[replica.Writer]
 }
 
 // connect adds a connection to its client's session with a volume or, unless that is
@@ -51,6 +55,7 @@ func (g *Gateway) connect(v *catalog.Volume, snapshot ids.Layer, c connection) *
 	}
 	d := &device{reader: reader{g.node.Replicas, ref}, session: s, connection: c, opened: v, closed: make(chan struct{})}
 	d.traffic = g.traffic.open(v.ID)
+	d.gate = d.traffic.Gate(snapshot != 0)
 	s.devices = append(s.devices, d)
 	return d
 }
@@ -85,6 +90,7 @@ func (d *device) awaitPredecessors(ctx context.Context) error {
 
 // Close implements nbd.Device.
 func (d *device) Close(clean bool) error {
+	d.gate.Close()
 	ending := d.session.disconnect(d, clean)
 	close(d.closed)
 	if ending != nil {
@@ -114,6 +120,7 @@ func (s *session) disconnect(d *device, clean bool) *tenure {
 	if s.devices = slices.DeleteFunc(s.devices, func(other *device) bool { return other == d }); len(s.devices) > 0 {
 		return nil
 	}
+	s.held.Store(nil)
 	g.sessions[s.ref] = slices.DeleteFunc(g.sessions[s.ref], func(other *session) bool { return other == s })
 	if len(g.sessions[s.ref]) == 0 {
 		delete(g.sessions, s.ref)
@@ -130,6 +137,9 @@ func (s *session) disconnect(d *device, clean bool) *tenure {
 
 // writer returns the volume's writer, having made this client its holder.
 func (s *session) writer(ctx context.Context) (*replica.Writer, error) {
+	if w := s.held.Load(); w != nil && !w.Ended() {
+		return w, nil
+	}
 	var giveUp <-chan time.Time
 	for {
 		w, wait, err := s.tryWriter()
@@ -185,6 +195,7 @@ func (s *session) tryWriter() (*replica.Writer, obstacle, error) {
 	}
 	switch t.resume(s); {
 	case t.owner == s && t.writer != nil && !t.writer.Ended():
+		s.held.Store(t.writer)
 		return t.writer, obstacle{}, nil
 	case t.owner == s || t.leaving:
 		return nil, obstacle{news: t.changed}, nil
