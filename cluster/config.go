@@ -45,8 +45,11 @@ type Config struct {
 
 	// NBD is a host and port to serve NBD on, beside the socket in Dir.
 	NBD string
-	// NBDInsecure lets NBD be other than a loopback address. Anyone who can
-	// reach it can then read and write every volume.
+	// NBDTLS admits to NBD, which may then be any address, only the clients
+	// that show a certificate from kelpie client issue.
+	NBDTLS bool
+	// NBDInsecure lets NBD be other than a loopback address without that. Anyone
+	// who can reach it can then read and write every volume.
 	NBDInsecure bool
 	// SocketGroup is the group, by name or number, that may use the NBD socket.
 	// It defaults to the group of libvirt's QEMU, where that is possible.

@@ -71,6 +71,9 @@ func advertisement(given string, bound address, last node.Labels) (address, erro
 }
 
 func listenForClients(c Config) (net.Listener, error) {
+	if c.NBDTLS && (c.NBD == "" || c.NBDInsecure) {
+		return nil, api.Errorf(api.Invalid, "--nbd-tls needs --nbd HOST:PORT, and cannot go with --nbd-insecure")
+	}
 	if _, err := parseAddress("--nbd", c.NBD); err != nil {
 		return nil, err
 	}
@@ -78,9 +81,9 @@ func listenForClients(c Config) (net.Listener, error) {
 	if err != nil {
 		return nil, listenError("--nbd", c.NBD, err)
 	}
-	if !resolved.IP.IsLoopback() && !c.NBDInsecure {
+	if !resolved.IP.IsLoopback() && !c.NBDTLS && !c.NBDInsecure {
 		return nil, api.Errorf(api.Invalid, "%s is not a loopback address, so anyone could read and write every volume there\n"+
-			"Use 127.0.0.1, or add --nbd-insecure if the network is trusted.", c.NBD)
+			"Add --nbd-tls, or use 127.0.0.1, or add --nbd-insecure if the network is trusted.", c.NBD)
 	}
 	config := net.ListenConfig{
 		KeepAliveConfig: net.KeepAliveConfig{Enable: true, Idle: probeInterval, Interval: probeInterval},

@@ -51,7 +51,7 @@ func (p *premises) reserve(c Config) (err error) {
 	if p.group, err = socketGroup(c.SocketGroup); err != nil {
 		return err
 	}
-	if c.NBD != "" {
+	if c.NBD != "" || c.NBDTLS {
 		if p.nbdPort, err = listenForClients(c); err != nil {
 			return err
 		}
@@ -96,7 +96,7 @@ func (p *premises) nodeConfig() node.Config {
 		FS: disk.OS{}, Network: wire.TCP{}, Storage: p.storage, NBDSocket: nbdSocketPath(c.Dir), Log: c.Log,
 	}
 	if p.nbdPort != nil {
-		config.NBDAddress = p.nbdPort.Addr().String()
+		config.NBDAddress, config.NBDTLS = p.nbdPort.Addr().String(), c.NBDTLS
 	}
 	return config
 }

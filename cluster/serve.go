@@ -92,7 +92,7 @@ func serve(ctx context.Context, p *premises, n *node.Node) (err error) {
 	servers.Go(func() { broken <- operators.Serve(netutil.LimitListener(p.admin, limits.operators)) })
 	servers.Go(func() { broken <- clients.Serve(p.nbdSocket) })
 	if p.nbdPort != nil {
-		servers.Go(func() { broken <- clients.Serve(p.nbdPort) })
+		servers.Go(func() { broken <- serveClients(clients, p, n) })
 	}
 	if p.webPort != nil {
 		servers.Go(func() { broken <- serveWeb(ctx, p.webPort, n, p.config) })
@@ -113,6 +113,19 @@ func serve(ctx context.Context, p *premises, n *node.Node) (err error) {
 	drain(clients, operators, log)
 	servers.Wait()
 	return err
+}
+
+// serveClients serves the NBD port.
+func serveClients(clients *nbd.Server, p *premises, n *node.Node) error {
+	if !p.config.NBDTLS {
+		return clients.Serve(p.nbdPort)
+	}
+	named, _, _ := net.SplitHostPort(p.config.NBD)
+	config, err := n.ClientTLS(named, p.peers.advertised.host)
+	if err != nil {
+		return err
+	}
+	return clients.ServeTLS(p.nbdPort, config)
 }
 
 func drain(clients *nbd.Server, operators *http.Server, log *slog.Logger) {

@@ -9,6 +9,8 @@ import (
 	"io"
 	"log/slog"
 	"net"
+
+	"golang.org/x/sync/semaphore"
 )
 
 var errAborted = errors.New("the client ended the handshake")
@@ -29,6 +31,9 @@ type handshake struct {
 	tls     *tls.Config
 	log     *slog.Logger
 
+	listings   *semaphore.Weighted // Shared with the server's other handshakes.
+	disconnect func(cause error)
+
 	peer   Peer
 	stream net.Conn
 	out    *bufio.Writer // Keeps its first error for Flush.
@@ -48,10 +53,10 @@ func (r refusal) Error() string { return r.message }
 
 var errMalformed = refusal{repErrInvalid, "the option's data is malformed"}
 
-func newHandshake(socket net.Conn, backend Backend, config *tls.Config, log *slog.Logger) *handshake {
+func newHandshake(c *conn, backend Backend, config *tls.Config, listings *semaphore.Weighted, log *slog.Logger) *handshake {
 	return &handshake{
-		backend: backend, tls: config, log: log,
-		peer: Peer{Conn: socket}, stream: socket, out: bufio.NewWriter(socket),
+		backend: backend, tls: config, log: log, listings: listings, disconnect: c.abort,
+		peer: Peer{Conn: c.socket}, stream: c.socket, out: bufio.NewWriter(c.socket),
 	}
 }
 

@@ -11,6 +11,10 @@ func (h *handshake) list(ctx context.Context, data []byte) error {
 	if len(data) != 0 {
 		return errMalformed
 	}
+	if err := h.listings.Acquire(ctx, 1); err != nil {
+		return err
+	}
+	defer h.listings.Release(1)
 	names, err := h.backend.List(ctx, h.peer)
 	if err != nil {
 		return refusalOf(err)
@@ -101,6 +105,9 @@ func (h *handshake) choose(ctx context.Context, name string) (Export, error) {
 		return Export{}, err
 	}
 	h.device, h.export = device, device.Export()
+	if r, ok := device.(Revocable); ok {
+		r.OnRevoke(h.disconnect)
+	}
 	if name != h.contextsOf {
 		h.contexts = nil
 	}

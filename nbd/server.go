@@ -13,6 +13,8 @@ import (
 	"sync"
 	"syscall"
 	"time"
+
+	"golang.org/x/sync/semaphore"
 )
 
 const (
@@ -21,6 +23,9 @@ const (
 	// maxRefusals bounds the connections past the limit that are being told so.
 	// Any more are closed without a word.
 	maxRefusals = 64
+
+	// maxListings bounds the lists of exports that wait for clients to read them.
+	maxListings = 16
 
 	// handshakeTimeout frees the place of a client that never chooses an export.
 	handshakeTimeout = 30 * time.Second
@@ -36,7 +41,7 @@ const (
 type Server struct {
 	// Backend holds the exports.
 	Backend Backend
-	// TLS, if set, makes every client use STARTTLS. If nil, none can.
+	// TLS, if set, makes every client of Serve use STARTTLS. If nil, none can.
 	TLS *tls.Config
 	// MaxConns limits the connections over all listeners; 0 means 4096. A client
 	// past the limit gets a refusal that names it.
@@ -49,6 +54,7 @@ type Server struct {
 	mu        sync.Mutex
 	stopped   bool
 	memory    *sharedMemory
+	listings  *semaphore.Weighted
 	listeners map[*net.Listener]struct{} // By address: a listener need not be comparable.
 	conns     map[*conn]struct{}
 	refusals  int // How many of conns are past the limit.
@@ -57,18 +63,26 @@ type Server struct {
 // Serve serves the clients of l, and closes l when it returns. It returns nil
 // after Shutdown, or else the error that broke l. Running out of file descriptors
 // only delays it. It may be called for several listeners at once.
-func (s *Server) Serve(l net.Listener) error {
+func (s *Server) Serve(l net.Listener) error { return s.ServeTLS(l, s.TLS) }
+
+// ServeTLS is Serve with config in place of the field TLS. Clients that have yet to
+// open an export get a quarter of MaxConns, beyond which the oldest is dropped.
+func (s *Server) ServeTLS(l net.Listener, config *tls.Config) error {
 	defer l.Close()
 	if !s.addListener(&l) {
 		return nil
 	}
 	defer s.removeListener(&l)
+	strangers := lobby{size: max(s.limit()/lobbyShare, 1)}
 	for starved := false; ; {
 		socket, err := l.Accept()
 		switch {
 		case err == nil:
 			starved = false
-			s.start(socket)
+			c := newConn(socket)
+			if s.start(c, config) && config != nil {
+				strangers.enter(c)
+			}
 		case s.isStopped():
 			return nil
 		case isPassing(err):
@@ -122,6 +136,7 @@ func (s *Server) addListener(l *net.Listener) bool {
 	if s.listeners == nil {
 		s.listeners = map[*net.Listener]struct{}{}
 		s.conns = map[*conn]struct{}{}
+		s.listings = semaphore.NewWeighted(maxListings)
 		s.memory = cmp.Or(s.memory, newSharedMemory(sharedBytes))
 	}
 	s.listeners[l] = struct{}{}
@@ -142,25 +157,26 @@ func (s *Server) isStopped() bool {
 	return s.stopped
 }
 
-func (s *Server) start(socket net.Conn) {
-	c := newConn(socket)
+// start serves c, and reports whether it is within the limit.
+func (s *Server) start(c *conn, config *tls.Config) bool {
 	refused, ok := s.addConn(c)
 	if !ok {
-		_ = socket.Close()
-		return
+		_ = c.socket.Close()
+		return false
 	}
-	log := s.log().With("client", socket.RemoteAddr())
+	log := s.log().With("client", c.socket.RemoteAddr())
 	backend, timeout := s.Backend, handshakeTimeout
 	if refused {
 		log.Warn("refusing an NBD connection past the limit", "limit", s.limit())
 		backend, timeout = fullBackend{s.limit()}, refusalTimeout
 	}
 	s.running.Go(func() {
-		err := c.serve(newHandshake(socket, backend, s.TLS, log), timeout, s.memory)
+		err := c.serve(newHandshake(c, backend, config, s.listings, log), timeout, s.memory)
 		s.removeConn(c, refused) // First, so that a client that sees the close finds its place free.
 		c.close()
 		logEnd(log, err)
 	})
+	return !refused
 }
 
 func (s *Server) addConn(c *conn) (refused, ok bool) {

@@ -35,7 +35,8 @@ func serveCommand() *cli.Command {
 			&cli.StringFlag{Name: "journal", Usage: "keep the disks' journals in `DIR`, on a faster device"},
 			&cli.StringFlag{Name: "clone-cache", Usage: "keep up to `SIZE` of the parents' blocks in memory, for all clones to share", DefaultText: "128M"},
 			&cli.StringFlag{Name: "nbd", Usage: "also serve NBD over TCP on `HOST:PORT`"},
-			switchFlag("nbd-insecure", "allow --nbd off loopback, where anyone who can connect may write any volume"),
+			switchFlag("nbd-tls", "admit to --nbd only clients with a certificate from 'kelpie client issue'"),
+			switchFlag("nbd-insecure", "allow --nbd off loopback without TLS, where anyone who can connect may write any volume"),
 			&cli.StringFlag{Name: "http", Usage: "serve the dashboard, metrics and a health check on `HOST:PORT`"},
 			&cli.StringFlag{Name: "libvirt", Usage: "resume the domains at this libvirt `URI` that paused on this node's volumes"},
 			&cli.StringFlag{Name: "socket-group", Usage: "let the members of `GROUP` use DIR/nbd.sock", DefaultText: "that of libvirt's QEMU"},
@@ -60,9 +61,12 @@ func serveConfig(in invocation) (cluster.Config, error) {
 	config := cluster.Config{
 		Dir: in.String("dir"), Name: in.String("name"), Zone: in.String("zone"),
 		Listen: in.String("listen"), Advertise: in.String("advertise"), JournalDir: in.String("journal"),
-		NBD: in.String("nbd"), NBDInsecure: in.Bool("nbd-insecure"), SocketGroup: in.String("socket-group"),
+		NBD: in.String("nbd"), NBDTLS: in.Bool("nbd-tls"), NBDInsecure: in.Bool("nbd-insecure"), SocketGroup: in.String("socket-group"),
 		HTTP: in.String("http"), Libvirt: in.String("libvirt"),
 		Log: slog.New(slog.NewTextHandler(in.App.ErrWriter, nil)),
+	}
+	if config.NBDTLS && (config.NBD == "" || config.NBDInsecure) {
+		return config, usagef("--nbd-tls needs --nbd HOST:PORT, and cannot go with --nbd-insecure")
 	}
 	if err := catalog.CheckName("node", config.Name); err != nil && in.IsSet("name") {
 		return config, asUsage(err)

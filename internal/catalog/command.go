@@ -28,6 +28,8 @@ var commands = map[string]Command{
 	"init":            Init{},
 	"set":             Set{},
 	"add-token":       AddToken{},
+	"add-grant":       AddGrant{},
+	"revoke-grant":    RevokeGrant{},
 	"add-node":        AddNode{},
 	"announce":        Announce{},
 	"set-mode":        SetMode{},

@@ -15,6 +15,8 @@ const (
 	MaxM          = 4 // Shards of parity.
 	maxNameLength = 128
 	maxTokens     = 1024
+	maxGrants     = 10_000
+	maxGranted    = 256 // Volumes of one client.
 	// maxDisplaced is how many fenced clients a volume remembers. Each stands
 	// for a VM that lost the volume without closing it, which is rare.
 	maxDisplaced = 16
@@ -25,8 +27,8 @@ const SectorSize = 512
 
 var namePattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]*$`)
 
-// CheckName refuses a name that a volume, snapshot, node or zone may not have. what is
-// one of those words.
+// CheckName refuses a name that a volume, snapshot, node, zone or client may not have.
+// what is one of those words.
 func CheckName(what, name string) error {
 	if len(name) > maxNameLength {
 		return refuse(Invalid, "the %s name has %d characters, and the limit is %d", what, len(name), maxNameLength)

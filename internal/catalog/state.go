@@ -22,6 +22,7 @@ type State struct {
 	Authority pki.Authority
 	Settings  Settings
 	Tokens    []Token
+	Grants    map[string]Grant // By the client's name.
 	Nodes     map[ids.Node]Node
 	Disks     map[ids.Disk]Disk
 	Policies  map[ids.Policy]*Policy

@@ -41,6 +41,7 @@ type Config struct {
 
 	// NBDSocket and NBDAddress are what the node tells operators to connect to.
 	NBDSocket, NBDAddress string
+	NBDTLS                bool // NBDAddress asks for certificates.
 
 	Log *slog.Logger // It may be nil.
 }

@@ -20,7 +20,7 @@ import (
 // nodePrefix starts the common name of a node's certificate. The id follows.
 const nodePrefix = "node "
 
-// Authority signs the certificates of one cluster's nodes.
+// Authority signs the certificates of one cluster's nodes and NBD clients.
 type Authority struct {
 	Cert []byte // DER.
 	Key  Key
@@ -32,7 +32,8 @@ func NewAuthority(cluster ids.Cluster) (Authority, error) {
 	if err != nil {
 		return Authority{}, err
 	}
-	self := template(pkix.Name{Organization: []string{cluster.String()}, CommonName: "Kelpie authority"})
+	self := template("Kelpie authority")
+	self.Subject.Organization = []string{cluster.String()}
 	self.IsCA, self.MaxPathLenZero, self.KeyUsage = true, true, x509.KeyUsageCertSign
 	cert, err := sign(self, key.Public(), self, key)
 	return Authority{Cert: cert, Key: key}, err
@@ -40,6 +41,13 @@ func NewAuthority(cluster ids.Cluster) (Authority, error) {
 
 // Issue returns a certificate, in DER, that binds a public key to a node.
 func (a Authority) Issue(node ids.Node, public []byte) (cert []byte, err error) {
+	leaf := template(fmt.Sprint(nodePrefix, uint32(node)))
+	leaf.KeyUsage = x509.KeyUsageDigitalSignature
+	leaf.ExtKeyUsage = []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth, x509.ExtKeyUsageClientAuth}
+	return a.issue(leaf, public)
+}
+
+func (a Authority) issue(leaf *x509.Certificate, public []byte) ([]byte, error) {
 	if len(public) != ed25519.PublicKeySize {
 		return nil, fmt.Errorf("a public key has %d bytes, not %d", ed25519.PublicKeySize, len(public))
 	}
@@ -47,9 +55,7 @@ func (a Authority) Issue(node ids.Node, public []byte) (cert []byte, err error) 
 	if err != nil {
 		return nil, err
 	}
-	leaf := template(pkix.Name{Organization: issuer.Subject.Organization, CommonName: fmt.Sprint(nodePrefix, uint32(node))})
-	leaf.KeyUsage = x509.KeyUsageDigitalSignature
-	leaf.ExtKeyUsage = []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth, x509.ExtKeyUsageClientAuth}
+	leaf.Subject.Organization = issuer.Subject.Organization
 	return sign(leaf, public, issuer, a.Key)
 }
 
@@ -73,17 +79,9 @@ type Peer struct {
 // Verify returns the holder of cert, if the authority signed it. It reads no
 // clock, so that a wrong one cannot cut a node off.
 func Verify(authorityCert, cert []byte) (Peer, error) {
-	issuer, err := parseAuthority(authorityCert)
+	leaf, err := signedBy(authorityCert, cert)
 	if err != nil {
 		return Peer{}, err
-	}
-	leaf, err := x509.ParseCertificate(cert)
-	if err != nil {
-		return Peer{}, fmt.Errorf("the certificate is damaged: %w", err)
-	}
-	if leaf.CheckSignatureFrom(issuer) != nil {
-		return Peer{}, fmt.Errorf("the certificate is from another cluster: it names %q, and the authority of %q did not sign it",
-			clusterOf(leaf), clusterOf(issuer))
 	}
 	number, named := strings.CutPrefix(leaf.Subject.CommonName, nodePrefix)
 	node, err := strconv.ParseUint(number, 10, 32)
@@ -94,10 +92,26 @@ func Verify(authorityCert, cert []byte) (Peer, error) {
 	return Peer{Node: ids.Node(node), PublicKey: public}, nil
 }
 
+func signedBy(authorityCert, cert []byte) (*x509.Certificate, error) {
+	issuer, err := parseAuthority(authorityCert)
+	if err != nil {
+		return nil, err
+	}
+	leaf, err := x509.ParseCertificate(cert)
+	if err != nil {
+		return nil, fmt.Errorf("the certificate is damaged: %w", err)
+	}
+	if leaf.CheckSignatureFrom(issuer) != nil {
+		return nil, fmt.Errorf("the certificate is from another cluster: it names %q, and the authority of %q did not sign it",
+			clusterOf(leaf), clusterOf(issuer))
+	}
+	return leaf, nil
+}
+
 // template has the dates that X.509 insists on, set so that they never matter.
-func template(subject pkix.Name) *x509.Certificate {
+func template(commonName string) *x509.Certificate {
 	return &x509.Certificate{
-		Subject:               subject,
+		Subject:               pkix.Name{CommonName: commonName},
 		NotBefore:             time.Unix(0, 0),
 		NotAfter:              time.Date(9999, time.December, 31, 23, 59, 59, 0, time.UTC),
 		BasicConstraintsValid: true,

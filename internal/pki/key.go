@@ -1,5 +1,5 @@
-// Package pki makes and checks what nodes prove themselves with: keys, the
-// cluster's certificate authority, node certificates and join tokens.
+// Package pki makes and checks what nodes and NBD clients prove themselves with:
+// keys, the cluster's certificate authority, certificates and join tokens.
 package pki
 
 import (

@@ -2,7 +2,6 @@ package pki
 
 import (
 	"bytes"
-	"crypto/x509/pkix"
 	"encoding/base64"
 	"encoding/json"
 	"fmt"
@@ -53,7 +52,7 @@ func TestVerifyAcceptsOnlyTheAuthoritysOwnNodes(t *testing.T) {
 func TestDatesAreNotJudged(t *testing.T) {
 	authority, id := newIdentity(1)
 	for _, year := range []int{1971, 9000} {
-		leaf := template(pkix.Name{CommonName: "node 1"})
+		leaf := template("node 1")
 		leaf.NotBefore = time.Date(year, 1, 1, 0, 0, 0, 0, time.UTC)
 		leaf.NotAfter = leaf.NotBefore
 		cert := must(sign(leaf, id.Key.Public(), must(parseAuthority(authority.Cert)), authority.Key))

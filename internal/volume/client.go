@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"net"
@@ -24,7 +25,8 @@ type connection struct {
 }
 
 // identify tells who is at the other end. On a Unix socket that is a process;
-// otherwise only the connection itself is sure to be one client.
+// otherwise only the connection itself is sure to be one client, and one that comes
+// back is recognised by its address and any certificate.
 func identify(peer nbd.Peer) connection {
 	conn := peer.Conn
 	if c, ok := conn.(*net.UnixConn); ok {
@@ -35,7 +37,12 @@ func identify(peer nbd.Peer) connection {
 	}
 	address := conn.RemoteAddr().String()
 	host, _, _ := net.SplitHostPort(address)
-	return connection{client: catalog.Client{ID: catalog.ClientID("tcp " + host), Name: "a client at " + address, Shared: true}, conn: conn}
+	id, name := "tcp "+host, "a client"
+	if peer.TLS != nil && len(peer.TLS.PeerCertificates) > 0 {
+		cert := peer.TLS.PeerCertificates[0]
+		id, name = fmt.Sprintf("tls %.16x %s", sha256.Sum256(cert.Raw), host), cert.Subject.CommonName
+	}
+	return connection{client: catalog.Client{ID: catalog.ClientID(id), Name: name + " at " + address, Shared: true}, conn: conn}
 }
 
 // ownClient returns a client that is like no other, and will not come back.
