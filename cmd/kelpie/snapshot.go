@@ -20,8 +20,11 @@ func snapshotCommand() *cli.Command {
 			Name: "create", ArgsUsage: "NAME@SNAP...",
 			Usage: "take snapshots of volumes, all at one instant",
 			Description: help("The volumes may be in use. A snapshot holds what a power cut at that instant would have left,\n"+
-				"and is served as the read-only NBD export NAME@SNAP.",
-				"kelpie snapshot create db@monday", "kelpie snapshot create db@monday db-log@monday"),
+				"and is served as the read-only NBD export NAME@SNAP.\n"+
+				"With --domain, give only SNAP: it is taken of all that libvirt domain's volumes, with the guest's\n"+
+				"file systems frozen if it has an agent.",
+				"kelpie snapshot create db@monday", "kelpie snapshot create db@monday db-log@monday", "kelpie snapshot create --domain vm1 monday"),
+			Flags: snapshotDomainFlags(),
 		}, createSnapshots),
 		reporting(cli.Command{
 			Name: "list", ArgsUsage: "NAME",
@@ -77,6 +80,12 @@ func onSnapshot(action func(in invocation, name api.SnapshotName) error) func(in
 }
 
 func createSnapshots(in invocation) error {
+	if in.IsSet("domain") {
+		return snapshotDomain(in)
+	}
+	if in.IsSet("no-freeze") || in.IsSet("libvirt") {
+		return usagef("--no-freeze and --libvirt go only with --domain")
+	}
 	var q api.NewSnapshots
 	for _, text := range in.Args().Slice() {
 		name, err := parseSnapshot(text)
@@ -89,11 +98,13 @@ func createSnapshots(in invocation) error {
 	if err != nil {
 		return err
 	}
-	return in.report(snapshots, func(w io.Writer) {
-		for _, s := range snapshots {
-			fmt.Fprintf(w, "Created snapshot %v, read-only at %s\n", s.SnapshotName, strings.Join(s.URIs, " and "))
-		}
-	})
+	return in.report(snapshots, func(w io.Writer) { printCreated(w, snapshots) })
+}
+
+func printCreated(w io.Writer, snapshots []api.Snapshot) {
+	for _, s := range snapshots {
+		fmt.Fprintf(w, "Created snapshot %v, read-only at %s\n", s.SnapshotName, strings.Join(s.URIs, " and "))
+	}
 }
 
 func listSnapshots(in invocation, name string) error {

@@ -28,14 +28,7 @@ func volumeCommand() *cli.Command {
 			Description: help("Its clients stay connected, but need the new name to connect again.",
 				"kelpie volume rename db db-old"),
 		}, onVolume(renameVolume)),
-		reporting(cli.Command{
-			Name: "resize", ArgsUsage: "NAME SIZE",
-			Usage: "grow or shrink a volume",
-			Description: help("+SIZE grows it by that much. A client sees the new size when it next connects.\n"+
-				"Shrinking destroys the data past the new end, and is refused while the volume is in use.",
-				"kelpie volume resize db +10G", "kelpie volume resize db 50G --yes"),
-			Flags: []cli.Flag{yesFlag()},
-		}, onVolume(resizeVolume)),
+		volumeResizeCommand(),
 		reporting(cli.Command{
 			Name: "delete", ArgsUsage: "NAME",
 			Usage: "delete a volume and its snapshots",
@@ -50,7 +43,8 @@ func volumeCommand() *cli.Command {
 				"kelpie volume release db --yes"),
 			Flags: []cli.Flag{yesFlag()},
 		}, onVolume(releaseVolume)),
-		volumeImportCommand(), volumeExportCommand(), volumeLimitCommand(), volumeXMLCommand(),
+		volumeImportCommand(), volumeExportCommand(), volumeLimitCommand(),
+		volumeXMLCommand(), volumeAttachCommand(), volumeDetachCommand(),
 	)
 }
 
@@ -107,29 +101,6 @@ func renameVolume(in invocation, name string) error {
 		return err
 	}
 	return in.reportf(v, "Renamed volume %q to %q.", name, v.Name)
-}
-
-func resizeVolume(in invocation, name string) error {
-	text, relative := strings.CutPrefix(in.Args().Get(1), "+")
-	size, err := parseVolumeSize(text)
-	if err != nil {
-		return err
-	}
-	resize := api.Resize{Name: name, SizeBytes: size, Relative: relative}
-	v, err := call(in, api.ResizeVolume, resize)
-	if api.Is(err, api.Unconfirmed) {
-		if err := in.confirm(err.Error()); err != nil {
-			return err
-		}
-		resize.Shrink = true
-		done := in.busy("shrinking")
-		v, err = call(in, api.ResizeVolume, resize)
-		done()
-	}
-	if err != nil {
-		return err
-	}
-	return in.reportf(v, "Volume %q now has %s.", v.Name, units.Size(v.SizeBytes))
 }
 
 func deleteVolume(in invocation, name string) error {

@@ -1,38 +1,34 @@
 package main
 
 import (
-	"regexp"
 	"slices"
-	"strconv"
 
 	"github.com/urfave/cli/v2"
-	"libvirt.org/go/libvirtxml"
 
 	"github.com/kelpie/kelpie/api"
+	"github.com/kelpie/kelpie/internal/hypervisor"
 )
-
-// reconnectSeconds is how long QEMU holds requests while it reconnects: time
-// for a node to restart. After that the domain pauses.
-const reconnectSeconds = 120
-
-// targetPattern is what libvirt's schema allows as the name of a disk.
-var targetPattern = regexp.MustCompile(`^(vd|sd|hd|xvd)[a-z]+$`)
-
-// buses has the bus that a disk's name implies, by its first two letters.
-var buses = map[string]string{"vd": "virtio", "sd": "scsi", "hd": "ide", "xv": "xen"}
 
 func volumeXMLCommand() *cli.Command {
 	return reporting(cli.Command{
 		Name: "xml", ArgsUsage: "NAME[@SNAP]",
 		Usage: "print a libvirt <disk> element for a volume, or a read-only one for a snapshot",
 		Description: help("The disk uses the NBD socket of the node that is asked, so ask the one on the VM's host.\n"+
-			"If that node stops, the VM pauses instead of seeing an error.",
-			"kelpie volume xml db --target vdb > db.xml && virsh attach-device vm1 db.xml --persistent"),
+			"If that node stops, the VM pauses instead of seeing an error.\n"+
+			"The element suits this host's libvirt, or every version if there is none to ask.",
+			"kelpie volume xml db --target vdb > db.xml && virsh attach-device vm1 db.xml --persistent",
+			"kelpie volume xml db --tls --libvirt-version 10.0"),
 		Flags: []cli.Flag{
 			&cli.StringFlag{Name: "target", Value: "vda", Usage: "the disk's `NAME` in the domain"},
-			switchFlag("reconnect", "have QEMU wait out a restart of the node; needs libvirt 9.2"),
+			tlsDiskFlag(), libvirtFlag(),
+			&cli.StringFlag{Name: "libvirt-version", Usage: "write for libvirt `VERSION`, and ask none"},
+			switchFlag("reconnect", "have QEMU wait out a restart of the node; short for --libvirt-version 9.2"),
 		},
 	}, showVolumeXML)
+}
+
+func tlsDiskFlag() cli.Flag {
+	return switchFlag("tls", "use the node's TLS port instead of its socket")
 }
 
 func showVolumeXML(in invocation) error {
@@ -40,20 +36,20 @@ func showVolumeXML(in invocation) error {
 	if err != nil {
 		return err
 	}
-	target := in.String("target")
-	if !targetPattern.MatchString(target) {
-		return usagef("--target: %q is not a disk's name\nUse one like vda or vdb.", target)
+	if err := hypervisor.CheckTarget(in.String("target")); err != nil {
+		return usagef("--target: %w", err)
 	}
-	v, err := call(in, api.GetVolume, api.VolumeName{Name: name.Volume})
+	version, err := in.libvirtVersion()
 	if err != nil {
 		return err
 	}
-	disk := domainDisk(v, target, in.Bool("reconnect"))
-	if name.Name != "" {
-		if !slices.ContainsFunc(v.Snapshots, func(s api.Snapshot) bool { return s.SnapshotName == name }) {
-			return api.Errorf(api.NotFound, "there is no snapshot %v\nSee: kelpie snapshot list %s", name, name.Volume)
-		}
-		disk.Source.Network.Name, disk.ReadOnly, disk.Driver.Discard = name.String(), &libvirtxml.DomainDiskReadOnly{}, ""
+	_, export, err := in.diskExport(name)
+	if err != nil {
+		return err
+	}
+	disk, err := hypervisor.Disk(export, in.String("target"), version)
+	if err != nil {
+		return err
 	}
 	text, err := disk.Marshal()
 	if err != nil {
@@ -62,20 +58,47 @@ func showVolumeXML(in invocation) error {
 	return in.reportf(map[string]string{"xml": text}, "%s", text)
 }
 
-func domainDisk(v api.VolumeInfo, target string, reconnect bool) *libvirtxml.DomainDisk {
-	source := &libvirtxml.DomainDiskSourceNetwork{
-		Protocol: "nbd", Name: v.Name,
-		Hosts: []libvirtxml.DomainDiskSourceHost{{Transport: "unix", Socket: v.NBDSocket}},
+// libvirtVersion returns 0 if no flag gives one, and there is no libvirt to ask.
+func (in invocation) libvirtVersion() (hypervisor.Version, error) {
+	switch given, reconnect := in.IsSet("libvirt-version"), in.Bool("reconnect"); {
+	case given && reconnect, (given || reconnect) && in.IsSet("libvirt"):
+		return 0, usagef("--libvirt, --libvirt-version and --reconnect each decide the version\nGive only one.")
+	case reconnect:
+		return hypervisor.ReconnectVersion, nil
+	case given:
+		version, err := hypervisor.ParseVersion(in.String("libvirt-version"))
+		if err != nil {
+			return 0, usagef("--libvirt-version: %w", err)
+		}
+		return version, nil
 	}
-	if reconnect {
-		source.Reconnect = &libvirtxml.DomainDiskSourceNetworkReconnect{Delay: strconv.Itoa(reconnectSeconds)}
+	host, err := in.libvirtAtHand()
+	if host == nil {
+		return 0, err
 	}
-	return &libvirtxml.DomainDisk{
-		Device: "disk",
-		Driver: &libvirtxml.DomainDiskDriver{
-			Name: "qemu", Type: "raw", Cache: "none", Discard: "unmap", ErrorPolicy: "stop", RErrorPolicy: "stop",
-		},
-		Source: &libvirtxml.DomainDiskSource{Network: source},
-		Target: &libvirtxml.DomainDiskTarget{Dev: target, Bus: buses[target[:2]]},
+	host.Close()
+	return host.Version, nil
+}
+
+// diskExport returns the way to a volume or a snapshot that tlsDiskFlag chooses.
+func (in invocation) diskExport(name api.SnapshotName) (api.VolumeInfo, hypervisor.Export, error) {
+	v, err := call(in, api.GetVolume, api.VolumeName{Name: name.Volume})
+	export := hypervisor.Export{Name: name.Volume, Socket: v.NBDSocket}
+	if err != nil {
+		return v, export, err
 	}
+	if name.Name != "" {
+		if !slices.ContainsFunc(v.Snapshots, func(s api.Snapshot) bool { return s.SnapshotName == name }) {
+			return v, export, api.Errorf(api.NotFound, "there is no snapshot %v\nSee: kelpie snapshot list %s", name, name.Volume)
+		}
+		export.Name, export.ReadOnly = name.String(), true
+	}
+	if in.Bool("tls") {
+		door, tls := doorOf(v.URIs)
+		if !tls {
+			return v, export, api.Errorf(api.Conflict, "this node does not serve NBD over TLS\nStart it with --nbd HOST:PORT --nbd-tls.")
+		}
+		export.Socket, export.Address, export.TLS = "", door.Address, true
+	}
+	return v, export, nil
 }

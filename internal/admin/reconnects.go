@@ -1,3 +1,33 @@
 package admin
 
-func (r router) reconnects() {}
+import (
+	"context"
+
+	"github.com/kelpie/kelpie/api"
+	"github.com/kelpie/kelpie/internal/catalog"
+)
+
+func (r router) reconnects() {
+	route(r, api.GetNBDURIs, noRequest((*Admin).NBDURIs))
+	route(r, api.ReconnectVolume, noAnswer((*Admin).Reconnect))
+}
+
+// NBDURIs returns the ways into this node.
+func (a *Admin) NBDURIs(context.Context) ([]string, error) {
+	return a.describer(a.node.Catalog.State()).uris(""), nil
+}
+
+// Reconnect has a domain's QEMU connect to a grown volume again. It needs a
+// quorum, so that QEMU is sure to be told the present size.
+func (a *Admin) Reconnect(ctx context.Context, q api.Reconnect) error {
+	if q.DomainUUID == "" {
+		return api.Errorf(api.Invalid, "no domain was named")
+	}
+	return a.withQuorum(ctx, func(ctx context.Context, s *catalog.State) error {
+		v, err := s.VolumeNamed(q.Name)
+		if err != nil {
+			return err
+		}
+		return a.node.Gateway.HangUp(ctx, v, q.DomainUUID)
+	})
+}

@@ -57,7 +57,7 @@ func Connect(ctx context.Context, uri string) (*Host, error) {
 	ctx, cancel := context.WithTimeoutCause(ctx, connectTimeout, errors.New("it does not answer"))
 	defer cancel()
 	h := &Host{URI: uri}
-	if isLocal(parsed) {
+	if IsLocal(parsed) {
 		err = h.openLocal(ctx, parsed)
 	} else {
 		err = h.openRemote(ctx, parsed)
@@ -69,7 +69,8 @@ func Connect(ctx context.Context, uri string) (*Host, error) {
 	return h, nil
 }
 
-func isLocal(uri *url.URL) bool {
+// IsLocal reports whether the URI names a daemon on this machine, by its socket.
+func IsLocal(uri *url.URL) bool {
 	return uri.Scheme == "qemu+unix" || uri.Scheme == "qemu" && uri.Host == ""
 }
 
@@ -83,7 +84,7 @@ func (h *Host) openLocal(ctx context.Context, uri *url.URL) (err error) {
 		return err
 	}
 	defer context.AfterFunc(ctx, h.Close)()
-	h.Libvirt = libvirt.NewWithDialer(dialers.NewAlreadyConnected(h.socket))
+	h.Libvirt = libvirt.NewWithDialer(dialers.NewAlreadyConnected(&mender{Conn: h.socket}))
 	if err := h.ConnectToURI(libvirt.RemoteURI(uri)); err != nil {
 		h.Close()
 		return err

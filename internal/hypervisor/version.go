@@ -14,7 +14,7 @@ type Version uint64
 const (
 	tlsVersion         Version = 4_005_000
 	tlsHostnameVersion Version = 8_002_000
-	reconnectVersion   Version = 9_002_000
+	ReconnectVersion   Version = 9_002_000
 )
 
 var versionPattern = regexp.MustCompile(`^([1-9]\d{0,2})\.(\d{1,3})(?:\.(\d{1,3}))?$`)
@@ -38,4 +38,4 @@ func (v Version) String() string {
 }
 
 // Reconnects reports whether a disk can have QEMU hold its requests while a node restarts.
-func (v Version) Reconnects() bool { return v >= reconnectVersion }
+func (v Version) Reconnects() bool { return v >= ReconnectVersion }

@@ -36,28 +36,46 @@ const userNetwork = `<interface type='user'><model type='virtio'/><rom enabled='
 // vm is a libvirt domain, which does not outlive its test.
 type vm struct {
 	*console
-	t    *testing.T
-	name string
-	qemu *os.Process
+	t      *testing.T
+	name   string
+	xml    string // The path of its description.
+	serial *net.UnixListener
+	qemu   *os.Process
 }
 
-// powerOn starts a guest from a volume, through a node.
+// describeVM describes a guest with these devices, and listens for its console.
+func describeVM(t *testing.T, devices ...string) *vm {
+	t.Helper()
+	dir := rig.Dir(t)
+	v := &vm{t: t, name: "kelpie-test-" + rand.Text(), xml: filepath.Join(dir, "domain.xml")}
+	t.Setenv("LC_ALL", "C")
+	share(t, v.xml, fmt.Sprintf(domainXML, domainType(t), v.name, dir, strings.Join(devices, "")))
+	share(t, filepath.Join(dir, "hook"), commandLoop)
+	var err error
+	v.serial, err = net.ListenUnix("unix", &net.UnixAddr{Name: filepath.Join(dir, "console")})
+	rig.Check(t, err)
+	t.Cleanup(func() { _ = v.serial.Close() })
+	rig.Check(t, os.Chmod(v.serial.Addr().String(), 0o666))
+	return v
+}
+
+// follow takes the console of the next QEMU that was started for the domain.
+func (v *vm) follow() {
+	v.t.Helper()
+	conn, err := v.serial.AcceptUnix()
+	rig.Check(v.t, err)
+	v.console, v.qemu = newConsole(v.t, conn), peer(v.t, conn)
+}
+
+// powerOn starts a guest from a volume, through a node, on the machine's own libvirt.
 func powerOn(t *testing.T, n *rig.Node, volume string, devices ...string) *vm {
 	t.Helper()
 	uri, logs := startLibvirt(t)
-	v, dir := &vm{t: t, name: "kelpie-test-" + rand.Text()}, rig.Dir(t)
 	t.Setenv("LIBVIRT_DEFAULT_URI", uri)
-	t.Setenv("LC_ALL", "C")
-	xml := fmt.Sprintf(domainXML, domainType(t), v.name, dir, n.Run("volume", "xml", volume)+strings.Join(devices, ""))
-	share(t, filepath.Join(dir, "domain.xml"), xml)
-	share(t, filepath.Join(dir, "hook"), commandLoop)
-	listener, err := net.ListenUnix("unix", &net.UnixAddr{Name: filepath.Join(dir, "console")})
-	rig.Check(t, err)
-	defer listener.Close()
-	rig.Check(t, os.Chmod(listener.Addr().String(), 0o666))
+	v := describeVM(t, n.Run("volume", "xml", volume), strings.Join(devices, ""))
 
 	// The domain lasts no longer than this connection, which the events keep open.
-	keeper := rig.Start(t, "virsh", fmt.Sprintf("create %s/domain.xml --validate --autodestroy; event %s --all --loop", dir, v.name))
+	keeper := rig.Start(t, "virsh", fmt.Sprintf("create %s --validate --autodestroy; event %s --all --loop", v.xml, v.name))
 	t.Cleanup(func() {
 		rig.Try(t, "virsh", "destroy", v.name) // It may be off already.
 		_ = os.Remove(filepath.Join(logs, v.name+".log"))
@@ -68,9 +86,7 @@ func powerOn(t *testing.T, n *rig.Node, volume string, devices ...string) *vm {
 		}
 		return v.is("running")
 	})
-	conn, err := listener.AcceptUnix()
-	rig.Check(t, err)
-	v.console, v.qemu = newConsole(t, conn), peer(t, conn)
+	v.follow()
 	return v
 }
 

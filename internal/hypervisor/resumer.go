@@ -1,0 +1,135 @@
+package hypervisor
+
+import (
+	"context"
+	"log/slog"
+	"slices"
+	"time"
+
+	"github.com/digitalocean/go-libvirt"
+	"libvirt.org/go/libvirtxml"
+)
+
+const (
+	// lookEvery is how often libvirt is asked for paused domains. Its events
+	// would not do: those that matter most come while the node is away.
+	lookEvery = 250 * time.Millisecond
+	// redialEvery is how often a libvirt that is away is tried.
+	redialEvery = time.Second
+	// maxRest bounds the rest between two resumes of one domain.
+	maxRest = 30 * time.Second
+	// forgetAfter is how long a domain must go without a fault for the next to be a new one.
+	forgetAfter = time.Minute
+)
+
+// Resumer continues the domains that paused on the disks of one node.
+type Resumer struct {
+	URI    string // Of a libvirt on this host.
+	Socket string // The node's.
+	// Serves reports whether the node could now serve a client of that export.
+	Serves func(export string) bool
+	Log    *slog.Logger
+
+	episodes map[libvirt.UUID]*episode
+}
+
+// episode is a run of faults in one domain. It takes a few resumes for QEMU to
+// reconnect, and no number of them helps while a cluster is full. So the rests
+// between them grow with the episode.
+type episode struct{ began, lastSeen, nextResume time.Time }
+
+// due notes that the domain is faulted, and reports whether to resume it now.
+func (e *episode) due(now time.Time) bool {
+	if now.Sub(e.lastSeen) > forgetAfter {
+		*e = episode{began: now}
+	}
+	if e.lastSeen = now; now.Before(e.nextResume) {
+		return false
+	}
+	e.nextResume = now.Add(min(max(now.Sub(e.began)/8, lookEvery), maxRest))
+	return true
+}
+
+// Run returns once ctx has ended. libvirt may come and go meanwhile.
+func (r *Resumer) Run(ctx context.Context) {
+	r.episodes = map[libvirt.UUID]*episode{}
+	for warned := false; ; {
+		host, err := Connect(ctx, r.URI)
+		if err == nil {
+			r.Log.Info("watching libvirt for paused domains", "uri", r.URI, "version", host.Version)
+			warned, err = false, r.watch(ctx, host)
+		}
+		if !warned && ctx.Err() == nil {
+			r.Log.Warn("cannot resume domains until libvirt is back", "error", err)
+		}
+		if warned = true; !sleep(ctx, redialEvery) {
+			return
+		}
+	}
+}
+
+func (r *Resumer) watch(ctx context.Context, host *Host) error {
+	defer host.Close()
+	defer context.AfterFunc(ctx, host.Close)()
+	for {
+		paused, _, err := host.ConnectListAllDomains(1, libvirt.ConnectListDomainsPaused)
+		if err != nil {
+			return err
+		}
+		for _, ref := range paused {
+			// One domain's trouble, such as that it has just gone, is not the others'.
+			if err := r.consider(&Domain{Name: ref.Name, host: host, ref: ref}); err != nil {
+				r.Log.Warn("cannot resume a domain", "domain", ref.Name, "error", err)
+			}
+		}
+		for id, e := range r.episodes {
+			if time.Since(e.lastSeen) > forgetAfter {
+				delete(r.episodes, id)
+			}
+		}
+		if !sleep(ctx, lookEvery) {
+			return nil
+		}
+	}
+}
+
+func (r *Resumer) consider(d *Domain) error {
+	if now, err := d.condition(); now != faulted {
+		return err
+	}
+	if r.episodes[d.ref.UUID] == nil {
+		r.episodes[d.ref.UUID] = &episode{}
+	}
+	if !r.episodes[d.ref.UUID].due(time.Now()) {
+		return nil
+	}
+	description, err := d.description(0)
+	if err != nil {
+		return err
+	}
+	if busy, err := d.busy(); busy || err != nil {
+		return err
+	}
+	faults, err := d.faults()
+	if err != nil || !r.answersFor(disksOf(description), faults) {
+		return err
+	}
+	r.Log.Info("resuming a domain", "domain", d.Name)
+	return d.resumeIfFaulted()
+}
+
+// answersFor reports whether every fault is on this node's socket, and the node
+// can serve all the disks there.
+func (r *Resumer) answersFor(disks []libvirtxml.DomainDisk, faults []string) bool {
+	own := 0
+	for _, disk := range disks {
+		export := Door{Socket: r.Socket}.export(disk)
+		if export != "" && !r.Serves(export) {
+			return false
+		}
+		if export != "" && slices.Contains(faults, disk.Target.Dev) {
+			own++
+		}
+	}
+	return own > 0 && own == len(faults)
+}

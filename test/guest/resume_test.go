@@ -1,0 +1,86 @@
+package guest
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/kelpie/kelpie/api"
+	"github.com/kelpie/kelpie/test/rig"
+)
+
+func TestNodeResumesTheDomainsThatPausedOnItAndNoOthers(t *testing.T) {
+	h, c := newHost(t), clusterWithGuest(t)
+	own, other, third := c.Nodes[0], c.Nodes[1], c.Nodes[2]
+	own.Flags = []string{"--libvirt", h.uri()}
+	guest := define(t, own.Run("volume", "xml", system))
+	guest.start()
+	copier := guest.repeat(copyBlock)
+	copier.await(5)
+
+	own.Restart()
+	copier.await(5)
+
+	// A crash, and the node comes back before libvirtd does.
+	own.Kill()
+	guest.await(faulted)
+	h.killLibvirtd()
+	own.Start()
+	c.AwaitHealthy()
+	h.startLibvirtd()
+	copier.await(5)
+
+	// libvirtd restarts under the node, and only then does the domain pause.
+	h.killLibvirtd()
+	h.startLibvirtd()
+	hangUp(t, own, system, guest)
+	copier.await(5)
+
+	copier.stop()
+	guest.run(dropCaches, "head -c $(stat -c %s /copy) /payload | cmp - /copy")
+	guest.checkKernelLog()
+
+	// Now the guest fails on two disks at once, of which only one is the node's.
+	other.Run("volume", "create", "second", "1M")
+	other.Run("volume", "attach", "second", guest.name)
+	guest.awaitDisk("vdb", 1<<20)
+	mine, suspended, foreign, taken := blank(t, own, "mine"), blank(t, own, "suspended"), blank(t, other, "foreign"), blank(t, own, "taken")
+	// What the guest needs next must be in its cache.
+	guest.run("dd if=/dev/vdb of=/dev/null count=1 iflag=direct", "grep 0 /sys/block/vdb/inflight", "sleep 0", "sync")
+	own.Freeze()
+	other.Freeze()
+	guest.run("for disk in vda vdb; do dd if=/dev/$disk of=/dev/null count=1 iflag=direct status=none & done",
+		"for disk in vda vdb; do until grep -q 1 /sys/block/$disk/inflight; do sleep 0.1; done; done")
+	own.Kill()
+	other.Kill()
+	guest.await(faulted)
+	rig.Contains(t, guest.virsh("domblkerror"), "vda: unspecified error", "vdb: unspecified error")
+	for _, v := range []*vm{mine, foreign, taken} {
+		v.trip()
+	}
+	other.Start()
+	rig.Check(t, third.Open("taken").Write(t.Context(), make([]byte, 512), 0))
+
+	own.Start()
+	mine.awaitRead()
+	checkLeftAlone(t, own, map[*vm]string{guest: faulted, foreign: faulted, taken: faulted, suspended: "paused (user)"})
+}
+
+// checkLeftAlone fails the test unless each domain is in that state, and the node
+// has not resumed it since it started.
+func checkLeftAlone(t *testing.T, n *rig.Node, states map[*vm]string) {
+	t.Helper()
+	for v, state := range states {
+		if !v.is(state) || strings.Contains(n.Output(), v.name) {
+			t.Fatalf("%s should have stayed %s, and is %s", v.name, state, v.virsh("domstate", "--reason"))
+		}
+	}
+}
+
+// hangUp has a running node break a domain's connection, as resizing does.
+func hangUp(t *testing.T, n *rig.Node, volume string, v *vm) {
+	t.Helper()
+	_, err := api.ResizeVolume.Call(t.Context(), api.Client{Dir: n.Dir}, api.Resize{Name: volume, SizeBytes: 512, Relative: true})
+	rig.Check(t, err)
+	_, err = api.ReconnectVolume.Call(t.Context(), api.Client{Dir: n.Dir}, api.Reconnect{Name: volume, DomainUUID: v.virsh("domuuid")})
+	rig.Check(t, err)
+}
