@@ -27,6 +27,8 @@ type NodeTraffic struct {
 
 // IO counts the requests of a volume or a disk.
 type IO struct {
+	// ID stays the same when the name changes.
+	ID    string   `json:"id"`
 	Name  string   `json:"name"`
 	Read  Requests `json:"read"`
 	Write Requests `json:"write"`

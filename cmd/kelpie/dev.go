@@ -24,18 +24,22 @@ func devCommand() *cli.Command {
 			dir,
 			numberFlag("nodes", dev.DefaultNodes, "run `N` nodes; a cluster that exists keeps those that it has"),
 			&cli.StringFlag{Name: "nbd", Value: "127.0.0.1:10809", Usage: "serve NBD over TCP on `HOST:PORT`, or not if it is empty"},
+			&cli.StringFlag{
+				Name: "http", Value: "127.0.0.1:0", Usage: "serve the dashboard on `HOST:PORT`, or not if it is empty",
+				DefaultText: fmt.Sprintf("127.0.0.1:%d, or the next free port", dev.DashboardPort),
+			},
 		},
 	}, runDev)
 }
 
 func runDev(in invocation) (err error) {
-	config := dev.Config{Dir: in.String("dir"), NBD: in.String("nbd"), Out: in.App.Writer}
+	config := dev.Config{Dir: in.String("dir"), NBD: in.String("nbd"), HTTP: in.String("http"), Out: in.App.Writer}
 	if in.IsSet("nodes") {
 		if config.Nodes, err = in.number("nodes", 1, dev.MaxNodes); err != nil {
 			return err
 		}
 	}
-	if err := in.checkAddresses("nbd"); err != nil {
+	if err := in.checkAddresses("nbd", "http"); err != nil {
 		return err
 	}
 	if config.Dir == "" {

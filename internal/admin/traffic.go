@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"slices"
+	"strconv"
 	"time"
 
 	"github.com/kelpie/kelpie/api"
@@ -63,12 +64,12 @@ func (a *Admin) OwnTraffic() api.NodeTraffic {
 	}
 	for id, counted := range a.node.Gateway.Meters() {
 		if v := s.Volume(id); v != nil && !v.Deleted {
-			own.Volumes = append(own.Volumes, readIO(v.Name, counted))
+			own.Volumes = append(own.Volumes, readIO(strconv.FormatUint(uint64(id), 10), v.Name, counted))
 		}
 	}
 	for _, store := range a.node.Stores {
 		if d, listed := s.Disks[store.Label().Disk]; listed {
-			own.Disks = append(own.Disks, readIO(d.Path, store.Meter()))
+			own.Disks = append(own.Disks, readIO(d.ID.String(), d.Path, store.Meter()))
 		}
 	}
 	for _, list := range [][]api.IO{own.Volumes, own.Disks} {
@@ -77,9 +78,9 @@ func (a *Admin) OwnTraffic() api.NodeTraffic {
 	return own
 }
 
-func readIO(name string, counted *meter.IO) api.IO {
+func readIO(id, name string, counted *meter.IO) api.IO {
 	requests := func(r meter.Reading) api.Requests {
 		return api.Requests{Count: r.Count, Bytes: r.Bytes, Errors: r.Errors, Seconds: r.Time.Seconds(), Latencies: r.Buckets}
 	}
-	return api.IO{Name: name, Read: requests(counted.Read.Load()), Write: requests(counted.Write.Load())}
+	return api.IO{ID: id, Name: name, Read: requests(counted.Read.Load()), Write: requests(counted.Write.Load())}
 }

@@ -33,6 +33,9 @@ type Config struct {
 	Nodes int
 	// NBD is where the first node serves NBD over TCP, unless it is empty.
 	NBD string
+	// HTTP is where it serves the dashboard, unless it is empty. Port 0 is the
+	// first free one from DashboardPort on.
+	HTTP string
 	// Out is told what happens.
 	Out io.Writer
 }
@@ -42,6 +45,12 @@ func Run(ctx context.Context, config Config) error {
 	if err := config.check(); err != nil {
 		return err
 	}
+	dashboard, claim, err := claimDashboard(config.HTTP)
+	if err != nil {
+		return err
+	}
+	defer claim.Close()
+	config.HTTP = dashboard
 	dir, err := openDirectory(config.Dir, config.Nodes)
 	if err != nil {
 		return err
@@ -102,6 +111,9 @@ func (c *cluster) node(i int) *process {
 	p.argv = []string{c.Program, "serve", "--dir", p.dir, "--name", name, "--listen", c.dir.addresses[i]}
 	if i == 0 && c.NBD != "" {
 		p.argv = append(p.argv, "--nbd", c.NBD)
+	}
+	if i == 0 && c.HTTP != "" {
+		p.argv = append(p.argv, "--http", c.HTTP)
 	}
 	return p
 }

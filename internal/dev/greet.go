@@ -16,6 +16,9 @@ func (c *cluster) greet(status api.Status) {
 	for i, p := range c.nodes {
 		fmt.Fprintf(c.Out, "  %s  %s  pid %d  log %s\n", p.name, c.dir.addresses[i], p.cmd.Process.Pid, p.log)
 	}
+	if c.HTTP != "" {
+		fmt.Fprintf(c.Out, "\nThe dashboard is at http://%s\n", c.HTTP)
+	}
 	create := "kelpie volume create demo 10G"
 	if len(c.nodes) < DefaultNodes {
 		create += fmt.Sprintf(" --copies %d", len(c.nodes))

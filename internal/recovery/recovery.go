@@ -30,6 +30,7 @@ type Service struct {
 	node     Config
 	pace     *pacer
 	catchUps []*catchUp
+	scrubbed scrubCounts
 	cancel   context.CancelFunc
 	running  sync.WaitGroup
 }

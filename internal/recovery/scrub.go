@@ -57,6 +57,8 @@ func (s *Service) scrub(ctx context.Context, d *replica.Disk, groups []ids.Group
 			_, err := pace(func() (int64, error) {
 				found, err := d.Scrub(ctx, e.Key)
 				total.Add(found)
+				s.scrubbed.checked.Add(max(found.Checked, 0))
+				s.scrubbed.repaired.Add(int64(found.Repaired))
 				return found.Checked, err
 			})
 			if first == nil {
@@ -66,7 +68,11 @@ func (s *Service) scrub(ctx context.Context, d *replica.Disk, groups []ids.Group
 	}
 	changed, err := s.compareCopies(ctx, d, groups)
 	total.Repaired += changed
-	return total, errors.Join(first, err, d.Store().Err())
+	s.scrubbed.repaired.Add(int64(changed))
+	if err = errors.Join(first, err, d.Store().Err()); err != nil && ctx.Err() == nil {
+		s.scrubbed.unfinished.Add(1)
+	}
+	return total, err
 }
 
 // compareCopies reconciles the objects that differ between copies, in the groups
