@@ -6,6 +6,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/kelpie/kelpie/api"
+	"github.com/kelpie/kelpie/internal/poll"
 	"github.com/kelpie/kelpie/internal/units"
 )
 
@@ -42,7 +43,7 @@ func awaitDrain(in invocation, m member) error {
 	ctx, stop := interruptible(in.Context.Context)
 	defer stop()
 	var d api.Drain
-	err := api.Poll(ctx, func() (done bool, err error) {
+	err := poll.Until(ctx, func() (done bool, err error) {
 		if d, err = api.GetDrain.Call(ctx, in.client(), m.Member); err == nil {
 			in.progress(describeDrain(d))
 		}

@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/kelpie/kelpie/api"
+	"github.com/kelpie/kelpie/internal/apiserver"
 )
 
 func TestSnapshotCommandsSendWhatWasTyped(t *testing.T) {
@@ -35,7 +36,7 @@ func TestSnapshotCommandsSendWhatWasTyped(t *testing.T) {
 
 func TestDiffIsValidJSONOnlyIfItIsWhole(t *testing.T) {
 	changes := []api.Change{{Range: api.Range{Length: 4096}}, {Range: api.Range{Offset: 8192, Length: 4096}, Zero: true}}
-	api.DiffSnapshots.Handle(newFakeNode(t).mux, func(_ context.Context, q api.Comparison, send func([]api.Change)) (api.Difference, error) {
+	apiserver.HandleFeed(newFakeNode(t).mux, api.DiffSnapshots, func(_ context.Context, q api.Comparison, send func([]api.Change)) (api.Difference, error) {
 		if q.New == q.Old {
 			return api.Difference{}, nil
 		}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/spelling"
 )
 
 // Clone makes volumes that start as a snapshot: all of them, or none.
@@ -22,8 +23,8 @@ func (a *Admin) Clone(ctx context.Context, q api.NewClones) ([]api.Volume, error
 			return nil, err
 		}
 		scheme := s.Policies[s.Volume(origin.Volume).Policy].Scheme
-		if q.Given() {
-			if scheme, err = q.Parse(); err != nil {
+		if spelling.Given(q.Scheme) {
+			if scheme, err = spelling.Parse(q.Scheme); err != nil {
 				return nil, err
 			}
 		}

@@ -8,6 +8,7 @@ import (
 	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/health"
+	"github.com/kelpie/kelpie/internal/spelling"
 )
 
 // describer gives what one state of the catalog knows of volumes and snapshots.
@@ -26,7 +27,7 @@ func (a *Admin) describer(s *catalog.State) describer {
 func (d describer) volume(v *catalog.Volume) api.Volume {
 	scheme := d.state.Policies[v.Policy].Scheme
 	described := api.Volume{
-		Name: v.Name, ID: uint64(v.ID), Policy: scheme.String(), Scheme: api.Spell(scheme),
+		Name: v.Name, ID: uint64(v.ID), Policy: scheme.String(), Scheme: spelling.Of(scheme),
 		Created: v.Created, Writer: writerOf(d.state, v), Unnamed: health.Unnamed(v), URIs: []string{},
 		Parent: d.Parent(&v.View), CloneCount: len(d.Clones(v, v.Snapshots...)), Limits: limitsOf(v),
 	}

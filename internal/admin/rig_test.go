@@ -14,6 +14,7 @@ import (
 	"github.com/kelpie/kelpie/internal/consensus"
 	"github.com/kelpie/kelpie/internal/disk/fakedisk"
 	"github.com/kelpie/kelpie/internal/node"
+	"github.com/kelpie/kelpie/internal/poll"
 	"github.com/kelpie/kelpie/internal/simnet"
 	"github.com/kelpie/kelpie/internal/store"
 	"github.com/kelpie/kelpie/nbd"
@@ -87,7 +88,7 @@ func (c cluster) await(what func() (done bool, state any)) {
 	ctx, cancel := context.WithTimeout(c.Context(), 2*time.Minute)
 	defer cancel()
 	var last any
-	if api.Poll(ctx, func() (done bool, _ error) { done, last = what(); return done, nil }) != nil {
+	if poll.Until(ctx, func() (done bool, _ error) { done, last = what(); return done, nil }) != nil {
 		c.Fatalf("gave up waiting, at %+v", last)
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/spelling"
 	"github.com/kelpie/kelpie/internal/units"
 )
 
@@ -15,7 +16,7 @@ const settlePatience = 15 * time.Second
 
 // CreateVolume makes an empty volume.
 func (a *Admin) CreateVolume(ctx context.Context, q api.NewVolume) (api.Volume, error) {
-	scheme, err := q.Parse()
+	scheme, err := spelling.Parse(q.Scheme)
 	if err != nil {
 		return api.Volume{}, err
 	}

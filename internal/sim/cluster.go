@@ -17,6 +17,7 @@ import (
 	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/admin"
 	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/poll"
 	"github.com/kelpie/kelpie/internal/simnet"
 )
 
@@ -220,7 +221,7 @@ func (c *Cluster) Await(what string, done func() bool) {
 }
 
 func (c *Cluster) poll(done func() bool) bool {
-	return api.Poll(c.Patiently(), func() (bool, error) { return done(), nil }) == nil
+	return poll.Until(c.Patiently(), func() (bool, error) { return done(), nil }) == nil
 }
 
 // Patiently returns a context that ends a call which would otherwise hang.

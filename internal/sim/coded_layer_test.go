@@ -7,6 +7,7 @@ import (
 	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/sim"
+	"github.com/kelpie/kelpie/internal/spelling"
 	"github.com/kelpie/kelpie/internal/store"
 	"github.com/kelpie/kelpie/internal/volume"
 )
@@ -50,7 +51,7 @@ func TestCodedClonesChangePolicyAndAreFlattened(t *testing.T) {
 		for i, scheme := range []catalog.Scheme{{Copies: 2}, code21, code32} {
 			parent := c.snapshot(v, "s")
 			v = c.Open("n1", v.Name+"a", parent.Model.Clone())
-			_, err := c.Admin().Clone(c.Patiently(), api.NewClones{Parent: snapshotName(parent.Name), Name: v.Name, Scheme: api.Spell(scheme)})
+			_, err := c.Admin().Clone(c.Patiently(), api.NewClones{Parent: snapshotName(parent.Name), Name: v.Name, Scheme: spelling.Of(scheme)})
 			c.OK(err)
 			v.Write(4*sim.MiB-int64(i)*9000-100, sim.Pattern(uint64(3+i), 1000))
 			v.Trim(4*sim.MiB+int64(i)*9000+2000, 5000)

@@ -12,6 +12,7 @@ import (
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/disk/fakedisk"
 	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/poll"
 	"github.com/kelpie/kelpie/internal/sim"
 )
 
@@ -63,7 +64,7 @@ func (c scene) healed(volumes ...*sim.Volume) {
 func (c scene) says(health api.Health, phrases ...string) {
 	c.Helper()
 	var status api.Status
-	err := api.Poll(c.Within(30*time.Second), func() (bool, error) {
+	err := poll.Until(c.Within(30*time.Second), func() (bool, error) {
 		status = c.status()
 		return status.Health == health && hasAll(strings.Join(status.Problems, "\n"), phrases), nil
 	})

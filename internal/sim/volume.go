@@ -9,6 +9,7 @@ import (
 	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/buffer"
 	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/spelling"
 	"github.com/kelpie/kelpie/nbd"
 )
 
@@ -52,7 +53,7 @@ func (c *Cluster) CreateCopies(name string, size int64, copies int) *Volume {
 // CreateWith is Create with any scheme, such as an erasure code.
 func (c *Cluster) CreateWith(name string, size int64, scheme catalog.Scheme) *Volume {
 	c.Helper()
-	_, err := c.Admin().CreateVolume(c.Patiently(), api.NewVolume{Name: name, SizeBytes: size, Scheme: api.Spell(scheme)})
+	_, err := c.Admin().CreateVolume(c.Patiently(), api.NewVolume{Name: name, SizeBytes: size, Scheme: spelling.Of(scheme)})
 	c.OK(err)
 	return c.Open("n1", name, new(Model))
 }

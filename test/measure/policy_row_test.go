@@ -11,6 +11,7 @@ import (
 
 	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/spelling"
 	"github.com/kelpie/kelpie/test/rig"
 )
 
@@ -46,7 +47,7 @@ type trial struct {
 func measurePolicy(b *testing.B, scheme catalog.Scheme) policyRow {
 	row := policyRow{scheme: scheme, nodes: max(policyNodes, scheme.Width())}
 	t := trial{rig.NewCluster(b, row.nodes, roomy), b}
-	row.space = t.createFull(api.Spell(scheme))
+	row.space = t.createFull(spelling.Of(scheme))
 	t.verify() // This also warms the caches, as they will be when a node is down.
 	row.healthy = t.rates()
 

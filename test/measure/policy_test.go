@@ -9,6 +9,7 @@ import (
 
 	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/spelling"
 	"github.com/kelpie/kelpie/test/rig"
 )
 
@@ -37,7 +38,7 @@ func parsePolicy(b *testing.B, text string) catalog.Scheme {
 	if copies, err := strconv.Atoi(text); err == nil {
 		spelled = api.Scheme{Copies: copies}
 	}
-	scheme, err := spelled.Parse()
+	scheme, err := spelling.Parse(spelled)
 	rig.Check(b, err)
 	return scheme
 }

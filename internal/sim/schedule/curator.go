@@ -11,6 +11,7 @@ import (
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/node"
+	"github.com/kelpie/kelpie/internal/spelling"
 )
 
 // mostVolumes bounds what a schedule costs.
@@ -110,7 +111,7 @@ func (s *schedule) clone(d dice, f *frozen, volumes int) {
 	s.roster.origins[name] = f
 	s.roster.mu.Unlock()
 	_, snapshot, _ := strings.Cut(f.name, "@")
-	q := api.NewClones{Parent: api.SnapshotName{Volume: f.volume.name, Name: snapshot}, Name: name, Scheme: api.Spell(pick(d, s.schemes))}
+	q := api.NewClones{Parent: api.SnapshotName{Volume: f.volume.name, Name: snapshot}, Name: name, Scheme: spelling.Of(pick(d, s.schemes))}
 	_ = s.command(d, "clone "+f.name+" as "+name, func(ctx context.Context, p *node.Parts) error {
 		_, err := p.Admin.Clone(ctx, q)
 		return err
