@@ -7,13 +7,18 @@ FUZZTIME ?= 30s
 # The race detector makes exhaustive tests many times slower, so race leaves them
 # to test, and runs whole nodes on a few schedules only.
 RACE_PACKAGES = $(shell go list ./... | grep -v -e /test/ -e /internal/store -e /internal/placement -e /internal/sim -e /internal/erasure)
-SHELL_SCRIPTS = $(shell grep -rlE '^\#(!.*sh$$| shellcheck shell=)' scripts .ci)
+SHELL_SCRIPTS = $(shell grep -rlE '^\#(!.*sh$$| shellcheck shell=)' scripts .ci packaging internal/cmdline)
+
+# The release that the programs say they are.
+VERSION = $(shell packaging/version)
+STAMP = -X github.com/kelpie/kelpie/internal/release.stamp=$(VERSION)
+GO_BUILD = CGO_ENABLED=0 go build -trimpath
 
 .PHONY: build test race lint fuzz clean
 
 # Static binaries, in bin/.
 build:
-	CGO_ENABLED=0 go build -trimpath -o bin/ ./cmd/...
+	$(GO_BUILD) -ldflags '$(STAMP)' -o bin/ ./cmd/...
 
 # Every test. It first installs the tools that they drive.
 test:

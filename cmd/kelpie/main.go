@@ -18,7 +18,7 @@ func main() {
 
 func commands() []*cli.Command {
 	return []*cli.Command{
-		devCommand(), serveCommand(), statusCommand(), volumeCommand(), snapshotCommand(),
+		devCommand(), notifying(serveCommand()), statusCommand(), volumeCommand(), snapshotCommand(),
 		clusterCommand(), nodeCommand(), diskCommand(), clientCommand(), scrubCommand(),
 		topCommand(), benchCommand(), cmdline.VersionCommand("kelpie", dirFlag()),
 	}
@@ -32,6 +32,7 @@ func program() cmdline.Program {
 			"Any node takes any command.", "kelpie dev", "kelpie volume create --help"),
 		Commands: commands(),
 		Early:    []cli.Flag{dirFlag(), jsonFlag()},
+		Narrow:   narrow,
 	}
 }
 

@@ -69,15 +69,11 @@ func isFlag(word string) bool {
 
 func (l *line) takeFlag(word string, rest []string) ([]string, error) {
 	spelling, _, hasValue := strings.Cut(word, "=")
-	known := l.command.Flags
-	if len(l.command.Subcommands) > 0 {
-		known = l.program.Early
-	}
-	i := slices.IndexFunc(known, func(f cli.Flag) bool { return slices.Contains(f.Names(), strings.TrimLeft(spelling, "-")) })
-	if i < 0 {
+	flag := l.flag(spelling)
+	if flag == nil {
 		return nil, l.mistake("there is no flag %s", spelling)
 	}
-	if _, isSwitch := known[i].(*cli.BoolFlag); !isSwitch && !hasValue {
+	if takesValue(flag) && !hasValue {
 		if len(rest) == 0 || strings.HasPrefix(rest[0], "--") {
 			return nil, l.mistake("the flag %s needs a value", spelling)
 		}
@@ -85,6 +81,28 @@ func (l *line) takeFlag(word string, rest []string) ([]string, error) {
 	}
 	l.flags = append(l.flags, word)
 	return rest, nil
+}
+
+func (l *line) knownFlags() []cli.Flag {
+	if len(l.command.Subcommands) > 0 {
+		return l.program.Early
+	}
+	return l.command.Flags
+}
+
+// flag returns nil unless a word spells a flag that may stand here.
+func (l *line) flag(spelling string) cli.Flag {
+	for _, flag := range l.knownFlags() {
+		if isFlag(spelling) && slices.Contains(flag.Names(), strings.TrimLeft(spelling, "-")) {
+			return flag
+		}
+	}
+	return nil
+}
+
+func takesValue(flag cli.Flag) bool {
+	_, isSwitch := flag.(*cli.BoolFlag)
+	return flag != nil && !isSwitch
 }
 
 // check holds the arguments to the command's ArgsUsage.
@@ -96,15 +114,22 @@ func (l *line) check() error {
 		}
 		return l.mistake("a command is missing: one of %s", strings.Join(names, ", "))
 	}
-	required, optional, _ := strings.Cut(" "+l.command.ArgsUsage, " [")
-	all := strings.Fields(required + " " + strings.TrimSuffix(optional, "]"))
+	all, required, repeats := l.arguments()
 	switch given := len(l.operands); {
-	case given > len(all) && !strings.HasSuffix(required, "..."):
+	case given > len(all) && !repeats:
 		return l.mistake("the argument %q is one too many", l.operands[len(all)])
-	case given < len(all) && given != len(strings.Fields(required)):
-		return l.mistake("the argument %s is missing", strings.TrimSuffix(all[given], "..."))
+	case given < len(all) && given != required:
+		return l.mistake("the argument %s is missing", all[given])
 	}
 	return nil
+}
+
+// arguments takes the command's ArgsUsage apart. Only the last may repeat.
+func (l *line) arguments() (all []string, required int, repeats bool) {
+	usage := strings.ReplaceAll(l.command.ArgsUsage, "...", "")
+	first, optional, _ := strings.Cut(" "+usage, " [")
+	all = strings.Fields(first + " " + strings.TrimSuffix(optional, "]"))
+	return all, len(strings.Fields(first)), usage != l.command.ArgsUsage
 }
 
 func (l *line) mistake(format string, args ...any) error {

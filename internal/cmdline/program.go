@@ -18,17 +18,29 @@ const (
 	ExitUsage   = 2
 )
 
-// Program is a tree of commands. It runs once, as its flags keep their values.
+// Program is a tree of commands, to which it adds "completion". It runs once, as
+// its flags keep their values.
 type Program struct {
 	Name, Usage, Description string
 
 	Commands []*cli.Command
 	// Early are the flags that may also stand before a command's name.
 	Early []cli.Flag
+	// Narrow, unless nil, tells completion more than help does of an argument or a
+	// flag's value. It gets the command's names and the placeholder in its help, and
+	// returns a placeholder. Completion knows FILE, DIR, a choice such as on|off, NODE,
+	// DISK, VOLUME, NAME@SNAP, NAME[@SNAP], SNAP of the first argument's volume, and
+	// VOLUME@ for a snapshot that is yet to be taken.
+	Narrow func(command, placeholder string) string
 }
 
 // Run runs one command line, and returns its exit status.
 func (p Program) Run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
+	p.Commands = append(slices.Clip(p.Commands), completionCommand(p.Name))
+	if len(args) > 0 && args[0] == completeWord {
+		p.complete(ctx, args[1:], stdout)
+		return 0
+	}
 	app := &cli.App{
 		Name: p.Name, HelpName: p.Name, Usage: p.Usage, Description: p.Description,
 		Commands: p.Commands,
