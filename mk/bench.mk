@@ -1,0 +1,12 @@
+.PHONY: bench bench-go
+
+# Kelpie beside Ceph, for a quiet machine with 50 GB free in TMPDIR. BENCH has flags
+# for scripts/bench, as in BENCH="-systems kelpie -parts suite -only write16 -rounds 1".
+bench: build
+	scripts/deps bench
+	go run ./scripts/bench $(BENCH)
+
+# The hot paths, with their allocations. RUN picks benchmarks.
+bench-go:
+	go test -p 1 -run '^$$' -benchmem -bench '$(or $(RUN),Server|ClientRead|Call|Data|ThreeNodes)' \
+		./nbd ./internal/wire ./internal/store ./cluster
