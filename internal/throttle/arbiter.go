@@ -18,6 +18,9 @@ const (
 	// bulk writes, and heavyPart of what the heaviest does.
 	leastHeavy = 128 << 20
 	heavyPart  = 2.0 / 3
+	// A volume is light only if it usually costs less than lightPart of what the
+	// heaviest does: among many equal ones, some fall behind in any one step.
+	lightPart = 0.5
 	// nearlyIdle is a cost a second for which nobody is held: some 20 small reads.
 	nearlyIdle = 24 * requestCost
 	// lightRoom is how many heavy volumes' shares a hold leaves to the light ones.
@@ -63,6 +66,9 @@ func (a *Arbiter) Step(volumes []*Volume) time.Duration {
 		v.measure(now)
 	}
 	if a.hold == nil {
+		for _, v := range volumes {
+			v.usage.learn()
+		}
 		if a.forgive(freeStep / wasteShare); a.wasted+maxMisses*heldStep <= maxWaste {
 			a.hold = planHold(volumes)
 		}
@@ -86,11 +92,14 @@ func planHold(volumes []*Volume) *hold {
 	if highest < leastHeavy {
 		return nil
 	}
-	h := new(hold)
+	h, heaviest := new(hold), 0.0
+	for _, v := range volumes {
+		heaviest = max(heaviest, v.usage.usual)
+	}
 	for _, v := range volumes {
 		if v.usage.rate >= heavyPart*highest {
 			h.heavy = append(h.heavy, v)
-		} else if v.usage.rate >= nearlyIdle && !v.usage.atLimit {
+		} else if v.usage.rate >= nearlyIdle && v.usage.usual < lightPart*heaviest && !v.usage.atLimit {
 			h.light = append(h.light, v)
 		}
 	}

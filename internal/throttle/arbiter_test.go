@@ -1,6 +1,8 @@
 package throttle
 
 import (
+	"fmt"
+	"slices"
 	"testing"
 	"time"
 )
@@ -24,6 +26,15 @@ func TestSmallReadsKeepHalfBesideBulkWrites(t *testing.T) {
 			within(m, "the machine's use", reader+writer, 0.99, 1.01)
 		})
 	}
+}
+
+func TestAWriterThatStartsLaterIsSoonHeld(t *testing.T) {
+	simulate(t, 1, func(m *machine) {
+		volumes := m.share(smallReads, load{depth: 1, think: time.Hour})
+		time.Sleep(3 * time.Second)
+		m.connect(volumes[1], volumes[1].Gate(false), bulkWrites)
+		within(m, "the reader's share of the first 2 s", m.rates(2*time.Second, volumes...)[0]/readsAlone, 0.5, 1)
+	})
 }
 
 func TestALimitHoldsBesideANeighbour(t *testing.T) {
@@ -65,6 +76,41 @@ func TestEqualVolumesGetEqualShares(t *testing.T) {
 		for _, rate := range m.rates(watch, m.share(bulkWrites, bulkWrites, bulkWrites)...) {
 			within(m, "a writer's share", rate/writesAlone, 0.33, 0.34)
 		}
+	})
+}
+
+// By chance some of them look light at any moment.
+func TestSixteenEqualVolumesKeepTheirTotal(t *testing.T) {
+	const volumes = 16
+	for _, test := range []struct {
+		cores, depth int
+		service      time.Duration
+	}{
+		{1, 1, time.Millisecond}, {2, 8, 5 * time.Millisecond},
+		{16, 1, 5 * time.Millisecond}, {16, 1, 20 * time.Millisecond}, {64, 4, 50 * time.Millisecond},
+	} {
+		t.Run(fmt.Sprint(test), func(t *testing.T) {
+			simulate(t, test.cores, func(m *machine) {
+				l := load{write: true, bytes: mib, service: test.service, uneven: true, depth: test.depth}
+				total := 0.0
+				for _, rate := range m.rates(3*watch, m.share(slices.Repeat([]load{l}, volumes)...)...) {
+					total += rate
+				}
+				within(m, "the machine's use", total*test.service.Seconds()/float64(test.cores), 0.985, 1.015)
+			})
+		})
+	}
+}
+
+func TestAGuestDoesNotWaitInLineWithItsBackup(t *testing.T) {
+	simulate(t, 2, func(m *machine) {
+		v, guest := new(Volume), new(Volume)
+		v.allowance.Store(leastHeavy)
+		m.connect(v, v.Gate(true), load{bytes: 4 * mib, service: time.Millisecond, depth: 1})
+		m.connect(guest, v.Gate(false), load{bytes: 4 * kib, service: time.Millisecond, depth: 1})
+		rates := m.rates(watch, v, guest)
+		within(m, "the backup's rate", rates[0], 31, 33)
+		within(m, "the guest's", rates[1], 990, 1000)
 	})
 }
 

@@ -12,6 +12,8 @@ const (
 	writeFactor = 16
 	// stale is the age from which a reading says nothing of the present rate.
 	stale = time.Second
+	// usualSteps is about how many steps a volume's usual rate is the mean of.
+	usualSteps = 5
 )
 
 func cost(write bool, requests, bytes int64) int64 {
@@ -26,8 +28,11 @@ type usage struct {
 	at      time.Time
 	spent   int64 // It may wrap around.
 	rate    float64
+	usual   float64 // The rate of late, while no volume was held.
 	atLimit bool
 }
+
+func (u *usage) learn() { u.usual += (u.rate - u.usual) / usualSteps }
 
 // measure finds the volume's cost a second since the last call. Only requests that
 // have ended count, so a volume that is stuck looks idle.
@@ -37,6 +42,7 @@ func (v *Volume) measure(now time.Time) {
 	next.spent = cost(false, reads.Count, reads.Bytes) + cost(true, writes.Count, writes.Bytes)
 	if elapsed := now.Sub(v.usage.at); elapsed > 0 && elapsed < stale {
 		next.rate = float64(next.spent-v.usage.spent) / elapsed.Seconds()
+		next.usual = v.usage.usual
 	}
 	v.usage = next
 }

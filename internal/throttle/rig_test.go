@@ -2,6 +2,7 @@ package throttle
 
 import (
 	"context"
+	"math/rand/v2"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -20,6 +21,7 @@ type load struct {
 	write   bool
 	bytes   int64
 	service time.Duration // How long a request takes the machine.
+	uneven  bool          // That time is only a mean.
 	depth   int
 	think   time.Duration
 	limits  Limits
@@ -36,13 +38,16 @@ type machine struct {
 	ctx     context.Context
 	running sync.WaitGroup
 	cores   chan struct{}
+
+	mu     sync.Mutex
+	chance *rand.Rand
 }
 
 func simulate(t *testing.T, cores int, story func(*machine)) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
 		ctx, cancel := context.WithCancel(t.Context())
-		m := &machine{T: t, ctx: ctx, cores: make(chan struct{}, cores)}
+		m := &machine{T: t, ctx: ctx, cores: make(chan struct{}, cores), chance: rand.New(rand.NewPCG(1, 2))}
 		defer m.running.Wait()
 		defer cancel()
 		story(m)
@@ -89,6 +94,11 @@ func (m *machine) connect(v *Volume, gate *Gate, l load) {
 }
 
 func (m *machine) serve(v *Volume, l load) {
+	if l.uneven {
+		m.mu.Lock()
+		l.service = time.Duration(m.chance.ExpFloat64() * float64(l.service))
+		m.mu.Unlock()
+	}
 	m.cores <- struct{}{}
 	m.sleep(l.service)
 	<-m.cores

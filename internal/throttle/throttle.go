@@ -27,14 +27,13 @@ type Volume struct {
 	// Meter must count the requests that end. An Arbiter goes by it.
 	Meter meter.IO
 
-	// Snapshots have buckets apart, so that a backup does not spend the guest's.
-	own, snapshots struct{ requests, bytes bucket }
+	// Snapshots have buckets apart, so that a guest does not wait in line with its backup.
+	own, snapshots struct{ requests, bytes, share bucket }
 	// atLimit is set when a request waits for a limit.
 	atLimit atomic.Bool
 
 	// allowance is the cost a second that an Arbiter holds the volume to, or 0.
 	allowance atomic.Int64
-	share     bucket
 	usage     usage
 }
 
@@ -49,15 +48,15 @@ type Gate struct {
 
 // Gate returns the gate of a new connection to the volume, or to a snapshot of it.
 func (v *Volume) Gate(snapshot bool) *Gate {
-	limits := &v.own
+	buckets := &v.own
 	if snapshot {
-		limits = &v.snapshots
+		buckets = &v.snapshots
 	}
 	return &Gate{
 		volume:   v,
-		requests: ticket{bucket: &limits.requests, burst: limitBurst},
-		bytes:    ticket{bucket: &limits.bytes, burst: limitBurst},
-		share:    ticket{bucket: &v.share, burst: shareBurst},
+		requests: ticket{bucket: &buckets.requests, burst: limitBurst},
+		bytes:    ticket{bucket: &buckets.bytes, burst: limitBurst},
+		share:    ticket{bucket: &buckets.share, burst: shareBurst},
 	}
 }
 
@@ -76,10 +75,13 @@ func (g *Gate) Pace(limits Limits, write bool, bytes int64) time.Duration {
 		g.volume.atLimit.Store(true)
 	}
 	if wait = max(wait, g.share.wait(allowance, cost(write, 1, bytes))); wait == 0 {
-		g.requests.taken, g.bytes.taken, g.share.taken = false, false, false
+		g.Admit()
 	}
 	return wait
 }
+
+// Admit lets the request that waits go now. Those after it pay its cost.
+func (g *Gate) Admit() { g.requests.taken, g.bytes.taken, g.share.taken = false, false, false }
 
 // Close withdraws the request that waits, if one does.
 func (g *Gate) Close() {

@@ -79,6 +79,16 @@ func TestAWithdrawnRequestCostsNothing(t *testing.T) {
 	})
 }
 
+func TestARequestLetInEarlyIsStillPaidFor(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		g, limits := new(Volume).Gate(false), Limits{Bytes: mib}
+		pass(g, limits, mib)
+		g.Pace(limits, true, mib)
+		g.Admit()
+		within(t, "the next wait", pass(g, limits, 1), 1.7, 1.8)
+	})
+}
+
 func TestAChangeReachesARequestThatWaits(t *testing.T) {
 	for _, test := range []struct {
 		limits Limits
@@ -105,7 +115,7 @@ func TestLiftingALimitForgivesItsDebt(t *testing.T) {
 func TestAFreeVolumeTakesNoLockAndAllocatesNothing(t *testing.T) {
 	v := new(Volume)
 	g := v.Gate(false)
-	for _, b := range []*bucket{&v.own.requests, &v.own.bytes, &v.share} {
+	for _, b := range []*bucket{&v.own.requests, &v.own.bytes, &v.own.share} {
 		b.mu.Lock()
 	}
 	within(t, "allocations", testing.AllocsPerRun(100, func() { g.Pace(Limits{}, true, mib) }), 0, 0)
