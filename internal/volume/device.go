@@ -29,6 +29,7 @@ type device struct {
 	gate     *throttle.Gate
 	limits   throttle.Limits
 	limitsAt ids.Epoch
+	waited   bool // The present request has.
 }
 
 func (d *device) Export() nbd.Export {

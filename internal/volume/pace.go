@@ -16,7 +16,15 @@ func (d *device) Pace(write bool, bytes int64) time.Duration {
 		}
 		d.limitsAt = state.Epoch
 	}
-	return d.gate.Pace(d.limits, write, bytes)
+	wait := d.gate.Pace(d.limits, write, bytes)
+	// What a client sent before its goodbye must still run, and until then the volume
+	// is not free. Each request waits once, so that hanging up gains a client little.
+	if wait > 0 && d.waited && d.connection.hungUp() {
+		d.gate.Admit()
+		wait = 0
+	}
+	d.waited = wait > 0
+	return wait
 }
 
 // awaitShare makes a load's write give way to guests, as a client's would. Limits

@@ -1,9 +1,12 @@
 package e2e
 
 import (
+	"encoding/binary"
+	"net"
 	"testing"
 
 	"github.com/kelpie/kelpie/api"
+	"github.com/kelpie/kelpie/nbd"
 	"github.com/kelpie/kelpie/test/rig"
 )
 
@@ -35,4 +38,57 @@ func TestVolumeLimitCommand(t *testing.T) {
 	rig.Await(t, "the write that waited", func() bool { return len(second) > 0 })
 	rig.Check(t, <-second)
 	n.Verify("a", 0, data)
+}
+
+// queueBehindDebt spends eight minutes of a's limit on data, and then sends a trim
+// of the first MiB and a goodbye, without waiting for replies.
+func queueBehindDebt(t *testing.T, data []byte) (*rig.Node, net.Conn) {
+	t.Helper()
+	n := rig.NewCluster(t, 1).Any()
+	n.Run("volume", "create", "a", "32M", "--copies", "1")
+	n.Run("volume", "limit", "a", "--bandwidth", "64K")
+	conn := dial(t, "unix", n.Socket())
+	client, err := nbd.Connect(t.Context(), conn, "a", nbd.ClientOptions{})
+	rig.Check(t, err)
+	rig.Check(t, client.Write(t.Context(), data, 0))
+	const trim, disconnect = 4, 2
+	for _, command := range []uint16{trim, disconnect} {
+		rig.Check(t, binary.Write(conn, binary.BigEndian, struct {
+			Magic          uint32
+			Flags, Command uint16
+			Cookie, Offset uint64
+			Length         uint32
+		}{Magic: 0x25609513, Command: command, Length: mib}))
+	}
+	return n, conn
+}
+
+func awaitNoClients(t *testing.T, n *rig.Node) {
+	t.Helper()
+	rig.Await(t, "the end of the connection", func() bool {
+		return len(rig.JSON[api.VolumeInfo](n, "volume", "info", "a").Clients) == 0
+	})
+}
+
+func TestALimitDoesNotHoldUpAClientThatHasLeft(t *testing.T) {
+	t.Parallel()
+	data := rig.Pattern(1, 32*mib)
+	n, conn := queueBehindDebt(t, data)
+	rig.Check(t, conn.Close())
+	awaitNoClients(t, n)
+	n.Run("volume", "limit", "a", "--bandwidth", "none")
+	clear(data[:mib])
+	n.Verify("a", 0, data[:2*mib])
+}
+
+func TestARequestThatWaitsForALimitIsFencedByARelease(t *testing.T) {
+	t.Parallel()
+	data := rig.Pattern(1, 32*mib)
+	n, _ := queueBehindDebt(t, data)
+	if outcome := rig.JSON[api.Release](n, "volume", "release", "a", "--yes"); !outcome.Settled {
+		t.Fatalf("the release is %+v", outcome)
+	}
+	n.Run("volume", "limit", "a", "--bandwidth", "none")
+	awaitNoClients(t, n)
+	n.Verify("a", 0, data[:2*mib])
 }
