@@ -37,7 +37,8 @@ type Config struct {
 
 	// Disks defaults to one disk under Dir.
 	Disks []Disk
-	// JournalDir holds the disks' journals. It defaults to each disk itself.
+	// JournalDir holds the disks' journals. It defaults to the last one used, or
+	// else to each disk itself.
 	JournalDir string
 	// CloneCache is the memory, in bytes, in which clones share the blocks of
 	// their parents. It defaults to 128 MiB.

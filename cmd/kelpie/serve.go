@@ -32,7 +32,7 @@ func serveCommand() *cli.Command {
 			&cli.StringFlag{Name: "listen", Usage: "listen for other nodes on `HOST:PORT`", DefaultText: "as last time, or :7420"},
 			&cli.StringFlag{Name: "advertise", Usage: "the `HOST[:PORT]` that other nodes dial, if it is not that of --listen"},
 			&cli.StringSliceFlag{Name: "disk", KeepSpace: true, Usage: "store objects in `PATH[:SIZE]`, a directory; repeat it for each disk", DefaultText: "under DIR"},
-			&cli.StringFlag{Name: "journal", Usage: "keep the disks' journals in `DIR`, on a faster device"},
+			&cli.StringFlag{Name: "journal", Usage: "keep the disks' journals in `DIR`, on a faster device", DefaultText: "as last time, or on each disk"},
 			&cli.StringFlag{Name: "clone-cache", Usage: "keep up to `SIZE` of the parents' blocks in memory, for all clones to share", DefaultText: "128M"},
 			&cli.StringFlag{Name: "nbd", Usage: "also serve NBD over TCP on `HOST:PORT`"},
 			switchFlag("nbd-tls", "admit to --nbd only clients with a certificate from 'kelpie client issue'"),

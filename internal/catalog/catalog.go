@@ -15,6 +15,7 @@ const remembered = 8192
 // Catalog is one node's copy of the catalog. Apply, Dump and Restore are
 // called by the consensus log, one at a time; the rest by anyone.
 type Catalog struct {
+	reads   Format
 	state   atomic.Pointer[State]
 	results map[CommandID]Result
 	order   []CommandID
@@ -44,8 +45,11 @@ type Proposer interface {
 }
 
 // New returns an empty catalog.
-func New() *Catalog {
-	c := &Catalog{results: map[CommandID]Result{}}
+func New() *Catalog { return NewReading(NewestFormat) }
+
+// NewReading returns the empty catalog of a release whose newest format is given.
+func NewReading(newest Format) *Catalog {
+	c := &Catalog{reads: newest, results: map[CommandID]Result{}}
 	c.state.Store(emptyState())
 	return c
 }
@@ -71,20 +75,26 @@ func (c *Catalog) Await(ctx context.Context, epoch ids.Epoch) (*State, error) {
 // Apply applies an encoded command that was committed in term. An error means
 // that this build cannot read it, and so must not go on to later ones.
 func (c *Catalog) Apply(term Term, entry []byte) (Result, error) {
-	id, command, err := decode(entry)
+	id, command, err := decode(entry, c.reads)
 	if err != nil {
 		return Result{}, err
 	}
 	if result, ok := c.results[id]; ok {
 		return result, nil
 	}
-	result := c.apply(term, command)
+	next, result := c.State().after(term, command)
+	if next != nil {
+		if err := c.reads.CheckReads("the cluster", next.Format); err != nil {
+			return Result{}, err
+		}
+		c.publish(next)
+	}
 	c.remember(id, result)
 	return result, nil
 }
 
-func (c *Catalog) apply(term Term, command Command) Result {
-	s := c.State()
+// after returns the state that a command makes, or nil if it is refused.
+func (s *State) after(term Term, command Command) (*State, Result) {
 	next := s.next()
 	err := checkTerm(term, command)
 	if err == nil {
@@ -93,10 +103,9 @@ func (c *Catalog) apply(term Term, command Command) Result {
 	if err != nil {
 		refusal := &Refusal{Cause: Invalid, Message: err.Error()}
 		errors.As(err, &refusal)
-		return Result{Epoch: s.Epoch, Refusal: refusal}
+		return nil, Result{Epoch: s.Epoch, Refusal: refusal}
 	}
-	c.publish(next)
-	return Result{Epoch: next.Epoch}
+	return next, Result{Epoch: next.Epoch}
 }
 
 func (c *Catalog) publish(s *State) { close(c.state.Swap(s).superseded) }

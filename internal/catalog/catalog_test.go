@@ -44,18 +44,18 @@ func TestUnreadableInputChangesNothing(t *testing.T) {
 	r := newRig(t, 1)
 	before := r.State()
 	for entry, words := range map[string]string{
-		`{"Version":2,"Name":"set","Body":{}}`:      "format 2 and this build reads 1: upgrade",
+		`{"Version":2,"Name":"set","Body":{}}`:      "format 2, and this release reads up to 1",
 		`{"Version":1,"Name":"teleport","Body":{}}`: `"teleport": upgrade`,
 		`{"Version":1,"Name":"set","Body":[]}`:      `unreadable catalog command "set"`,
 		`{"Version":1`:                              "unreadable",
 	} {
-		if _, err := r.Apply(term, []byte(entry)); err == nil || !strings.Contains(err.Error(), words) || Check([]byte(entry)) == nil {
+		if _, err := r.Apply(term, []byte(entry)); err == nil || !strings.Contains(err.Error(), words) || r.Check([]byte(entry)) == nil {
 			t.Errorf("entry %s gave %v", entry, err)
 		}
 	}
 	whole := string(r.written(r.Dump()))
 	for dump, words := range map[string]string{
-		`{"Version":2,"State":"of another shape"}`: "format 2 and this build reads 1: upgrade",
+		`{"Version":2,"State":"of another shape"}`: "format 2, and this release reads up to 1",
 		whole[:len(whole)/2]:                       "unreadable",
 	} {
 		if err := r.Restore(strings.NewReader(dump)); err == nil || !strings.Contains(err.Error(), words) {

@@ -8,9 +8,6 @@ import (
 	"github.com/kelpie/kelpie/internal/ids"
 )
 
-// formatVersion covers commands and dumps.
-const formatVersion = 1
-
 // Command is one change to the catalog. It applies whole or not at all.
 type Command interface {
 	// apply changes a draft, which is thrown away if it returns an error.
@@ -64,7 +61,7 @@ var commands = map[string]Command{
 }
 
 type envelope struct {
-	Version int
+	Version Format
 	ID      CommandID
 	Name    string
 	Body    json.RawMessage
@@ -78,25 +75,33 @@ func Encode(c Command) ([]byte, error) {
 	}
 	for name, known := range commands {
 		if reflect.TypeOf(known) == reflect.TypeOf(c) {
-			return json.Marshal(envelope{formatVersion, ids.Random[CommandID](), name, body})
+			return json.Marshal(envelope{formatOf(c), ids.Random[CommandID](), name, body})
 		}
 	}
 	return nil, fmt.Errorf("%T is not a catalog command", c)
 }
 
-// Check reports whether this build can apply entry. The leader checks what it
-// is sent, since one unreadable entry in the log would stop every node.
-func Check(entry []byte) error {
-	_, _, err := decode(entry)
-	return err
+// Check refuses an entry that some node could not apply. The leader checks what
+// it is sent, since such an entry in the log would stop that node.
+func (c *Catalog) Check(entry []byte) error {
+	var e envelope
+	if json.Unmarshal(entry, &e) == nil {
+		if err := c.State().checkInUse(e.Version); err != nil {
+			return err
+		}
+	}
+	if _, _, err := decode(entry, c.reads); err != nil {
+		return refuse(Invalid, "the leader cannot apply the command: %v", err)
+	}
+	return nil
 }
 
-func decode(entry []byte) (CommandID, Command, error) {
+func decode(entry []byte, reads Format) (CommandID, Command, error) {
 	var e envelope
 	if err := json.Unmarshal(entry, &e); err != nil {
 		return 0, nil, fmt.Errorf("unreadable catalog command: %w", err)
 	}
-	if err := checkFormat("command", e.Version); err != nil {
+	if err := reads.CheckReads("a catalog command", e.Version); err != nil {
 		return 0, nil, err
 	}
 	known, ok := commands[e.Name]
@@ -108,14 +113,6 @@ func decode(entry []byte) (CommandID, Command, error) {
 		return 0, nil, fmt.Errorf("unreadable catalog command %q: %w", e.Name, err)
 	}
 	return e.ID, c.Elem().Interface().(Command), nil
-}
-
-func checkFormat(what string, version int) error {
-	if version != formatVersion {
-		return fmt.Errorf("catalog %s has format %d and this build reads %d: upgrade kelpie on this node",
-			what, version, formatVersion)
-	}
-	return nil
 }
 
 // Unleased is part of every command that takes disks out of in-sync sets. With

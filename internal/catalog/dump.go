@@ -21,7 +21,7 @@ type commandResult struct {
 }
 
 type storedDump struct {
-	Version int
+	Version Format
 	State   *State
 	Volumes []*Volume
 	Results []commandResult
@@ -38,7 +38,7 @@ func (c *Catalog) Dump() Dump {
 
 // Write writes the dump in the form that Restore reads.
 func (s Dump) Write(w io.Writer) error {
-	return json.NewEncoder(w).Encode(storedDump{formatVersion, s.state, slices.Collect(s.state.AllVolumes()), s.results})
+	return json.NewEncoder(w).Encode(storedDump{s.state.Format, s.state, slices.Collect(s.state.AllVolumes()), s.results})
 }
 
 // Restore replaces the catalog with a written dump.
@@ -51,7 +51,7 @@ func (c *Catalog) Restore(r io.Reader) error {
 	err := json.Unmarshal(raw.Bytes(), &stored)
 	// A newer format may not fit these types, and then that is the cause.
 	if stored.Version != 0 || err == nil {
-		if err := checkFormat("dump", stored.Version); err != nil {
+		if err := c.reads.CheckReads("the catalog", stored.Version); err != nil {
 			return err
 		}
 	}

@@ -25,8 +25,9 @@ type Node struct {
 	Zone      string
 	Address   string
 	PublicKey []byte
-	Mode      Mode `json:",omitempty"`
-	Down      bool `json:",omitempty"`
+	Format    Format // The newest that it reads.
+	Mode      Mode   `json:",omitempty"`
+	Down      bool   `json:",omitempty"`
 }
 
 // Disk is one directory that stores objects.
@@ -99,8 +100,12 @@ func (s *State) addNode(n Node) error {
 	if len(s.Nodes) >= MaxNodes {
 		return refuse(Conflict, "the cluster is at its limit of %d nodes", MaxNodes)
 	}
+	if n.reads() < s.Format {
+		return refuse(Conflict, "the cluster uses format %d, and the node's release reads up to %d\nUpgrade Kelpie on the node first.",
+			s.Format, n.reads())
+	}
 	s.LastNode++
-	return s.putNode(Node{ID: s.LastNode, Name: n.Name, Zone: n.Zone, Address: n.Address, PublicKey: n.PublicKey})
+	return s.putNode(Node{ID: s.LastNode, Name: n.Name, Zone: n.Zone, Address: n.Address, PublicKey: n.PublicKey, Format: n.Format})
 }
 
 func (s *State) putNode(n Node) error {
@@ -115,6 +120,7 @@ func (s *State) putNode(n Node) error {
 			"Choose another --name, or if that node was wiped: kelpie node remove %s --yes", n.Name, n.Name)
 	}
 	s.Nodes = with(s.Nodes, n.ID, n)
+	s.raiseFormat()
 	return nil
 }
 
@@ -129,11 +135,12 @@ func (c AddNode) apply(s *State) error {
 	return s.addNode(c.Node)
 }
 
-// Announce records a node's labels and the disks that it has opened. Disks that
-// it leaves out stay in the catalog: they are missing, not empty.
+// Announce records a node's labels, its format and the disks that it has opened.
+// Disks that it leaves out stay in the catalog: they are missing, not empty.
 type Announce struct {
 	Node                ids.Node
 	Name, Zone, Address string
+	Format              Format
 	Disks               []Disk
 }
 
@@ -150,6 +157,6 @@ func (c Announce) apply(s *State) error {
 		d.ID, d.Node, d.Path, d.Size = seen.ID, c.Node, seen.Path, seen.Size
 		s.Disks = with(s.Disks, d.ID, d)
 	}
-	n.Name, n.Zone, n.Address = c.Name, c.Zone, c.Address
+	n.Name, n.Zone, n.Address, n.Format = c.Name, c.Zone, c.Address, c.Format
 	return s.putNode(n)
 }

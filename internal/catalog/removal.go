@@ -134,6 +134,7 @@ func (s *State) CheckRemoval(node ids.Node, disk ids.Disk) error {
 func (s *State) dropNode(id ids.Node) {
 	s.dropDisks(s.DisksOf(id))
 	s.Nodes = without(s.Nodes, id)
+	s.raiseFormat()
 	for _, v := range slices.Collect(s.Unsettled()) {
 		if v.Writer != nil && v.Writer.Node == id {
 			s.putVolume(v.fenced())

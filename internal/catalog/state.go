@@ -19,6 +19,7 @@ import (
 type State struct {
 	Cluster   ids.Cluster
 	Epoch     ids.Epoch
+	Format    Format // The level in use.
 	Authority pki.Authority
 	Settings  Settings
 	Tokens    []Token
@@ -41,6 +42,7 @@ type State struct {
 
 func emptyState() *State {
 	return &State{
+		Format:     firstFormat,
 		volumes:    new(btree.Map[ids.Volume, *Volume]),
 		names:      new(btree.Map[string, ids.Volume]),
 		busy:       new(btree.Map[ids.Volume, *Volume]),

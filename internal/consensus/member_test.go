@@ -205,7 +205,7 @@ func TestUnreadableEntries(t *testing.T) {
 	const newer = `{"Version":2,"ID":1,"Name":"set","Body":{}}`
 	run(t, 3, 0, func(c *cluster) {
 		leader, office := c.Leader()
-		if err := c.Follower().Member.ProposeEntry(c.Soon(), newer); !catalog.Refused(err, catalog.Invalid) {
+		if err := c.Follower().Member.ProposeEntry(c.Soon(), newer); !catalog.Refused(err, catalog.Conflict) {
 			c.Fatalf("the leader took a command that it cannot read: %v", err)
 		}
 		epoch := leader.Catalog.State().Epoch

@@ -135,8 +135,8 @@ func (o *Office) revoke(ctx context.Context, node ids.Node, expiry time.Time) {
 }
 
 func servePropose(ctx context.Context, o *Office, _ ids.Node, entry json.RawMessage) (struct{}, error) {
-	if err := catalog.Check(entry); err != nil {
-		return struct{}{}, &catalog.Refusal{Cause: catalog.Invalid, Message: "the leader cannot apply the command: " + err.Error()}
+	if err := o.engine.Catalog.Check(entry); err != nil {
+		return struct{}{}, err
 	}
 	return struct{}{}, o.run(ctx, func() error { return o.commit(ctx, entry) })
 }

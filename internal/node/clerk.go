@@ -80,9 +80,10 @@ func (c *clerk) announce(ctx context.Context) error {
 	s, r := c.catalog.State(), c.file.record()
 	a := catalog.Announce{
 		Node: r.Identity.Node, Name: c.config.Name, Zone: c.config.Zone, Address: c.config.Address,
-		Disks: c.disks.unannounced(s, r),
+		Format: c.config.Format, Disks: c.disks.unannounced(s, r),
 	}
-	if n := s.Nodes[a.Node]; n.Name == a.Name && n.Zone == a.Zone && n.Address == a.Address && len(a.Disks) == 0 {
+	n := s.Nodes[a.Node]
+	if n.Name == a.Name && n.Zone == a.Zone && n.Address == a.Address && n.Format == a.Format && len(a.Disks) == 0 {
 		return nil
 	}
 	return c.consensus.Propose(ctx, a)
@@ -95,6 +96,9 @@ func (c *clerk) save(s *catalog.State) error {
 	}
 	if err := c.file.update(func(r *record) { r.learn(s) }); err != nil {
 		return err
+	}
+	if before.Synced && s.Format > before.Format {
+		c.config.Log.Info("every node reads a newer format, which the cluster now uses", "format", s.Format)
 	}
 	for _, d := range c.file.record().Disks {
 		if d.Removed && !before.disk(d.ID).Removed {

@@ -22,7 +22,7 @@ type Config struct {
 	Dir  string // Holds the node file. Only one node may use it at a time.
 
 	Disks      []Disk // It defaults to DefaultDisk(Dir).
-	JournalDir string // It defaults to each disk's own directory.
+	JournalDir string // It defaults to the last one used, or else to each disk's own directory.
 	// JournalSize and CacheSize are for each disk. See store.Config.
 	JournalSize, CacheSize int64
 	// CloneCache is the memory for the blocks that clones share. It defaults to
@@ -42,6 +42,9 @@ type Config struct {
 	// NBDSocket and NBDAddress are what the node tells operators to connect to.
 	NBDSocket, NBDAddress string
 	NBDTLS                bool // NBDAddress asks for certificates.
+
+	// Format is the newest that the node reads. A test sets it to be another release.
+	Format catalog.Format
 
 	Log *slog.Logger // It may be nil.
 }
@@ -66,6 +69,7 @@ func refuse(format string, args ...any) error {
 func (c Config) withDefaults() Config {
 	c.Zone = cmp.Or(c.Zone, c.Name)
 	c.CloneCache = cmp.Or(c.CloneCache, DefaultCloneCache)
+	c.Format = cmp.Or(c.Format, catalog.NewestFormat)
 	c.Log = cmp.Or(c.Log, slog.New(slog.DiscardHandler))
 	if len(c.Disks) == 0 {
 		c.Disks = []Disk{DefaultDisk(c.Dir)}
@@ -87,11 +91,11 @@ func (c Config) store(d Disk) store.Config {
 	}
 	return store.Config{
 		FS: fs, Dir: filepath.Clean(d.Path), Size: d.Size,
-		JournalDir: c.JournalDir, JournalSize: c.JournalSize, CacheSize: c.CacheSize, Log: c.Log,
+		JournalSize: c.JournalSize, CacheSize: c.CacheSize, Log: c.Log,
 	}
 }
 
 // describe returns the node as the catalog should have it.
 func (c Config) describe(publicKey []byte) catalog.Node {
-	return catalog.Node{Name: c.Name, Zone: c.Zone, Address: c.Address, PublicKey: publicKey}
+	return catalog.Node{Name: c.Name, Zone: c.Zone, Address: c.Address, PublicKey: publicKey, Format: c.Format}
 }

@@ -29,9 +29,16 @@ func openDisks(c Config, f *file) (*disks, error) {
 		return nil, err
 	}
 	p := makePlan(bays, f.record())
+	journals, err := p.findJournals(c.JournalDir, f.record().Journals)
+	if err != nil {
+		return nil, err
+	}
 	d := &disks{paths: map[ids.Disk]string{}, missing: map[ids.Disk]string{}}
 	if err = d.carryOut(p, f.record()); err == nil {
-		err = f.update(d.note)
+		err = f.update(func(r *record) {
+			r.Journals = journals
+			d.note(r)
+		})
 	}
 	if err != nil {
 		return nil, errors.Join(err, d.close())

@@ -1,6 +1,7 @@
 package node
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/kelpie/kelpie/internal/ids"
@@ -26,6 +27,7 @@ func prepare(c Config, f *file) error {
 	return f.update(func(r *record) {
 		r.Identity.Key = key
 		r.Labels = Labels{c.Name, c.Zone, c.Address, c.Listen, c.Advertise}
+		r.Journals = cmp.Or(c.JournalDir, r.Journals)
 	})
 }
 

@@ -33,7 +33,7 @@ func startMember(c Config, f *file, fail func(error)) (*member, error) {
 		return nil, err
 	}
 	m := &member{disks: d, ready: make(chan struct{})}
-	m.Self, m.Catalog, m.Stores = f.record().Identity.Node, catalog.New(), d.stores
+	m.Self, m.Catalog, m.Stores = f.record().Identity.Node, catalog.NewReading(c.Format), d.stores
 	if err := m.startControl(c, f, fail); err != nil {
 		return nil, errors.Join(err, d.close())
 	}

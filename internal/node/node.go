@@ -60,6 +60,11 @@ func (n *Node) start() (err error) {
 	if n.file, err = openFile(c.FS, c.Dir); err != nil {
 		return err
 	}
+	if r := n.file.record(); r.Synced {
+		if err := c.Format.CheckReads("the cluster", r.Format); err != nil {
+			return err
+		}
+	}
 	empty, err := c.Storage.Empty()
 	if err != nil {
 		return err

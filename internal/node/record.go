@@ -21,8 +21,12 @@ type record struct {
 	Founding *pki.Authority `json:",omitempty"`
 	// Synced is set once the node has had the catalog, and so may have voted.
 	Synced bool
-	Disks  []knownDisk
-	Peers  addressBook
+	// Format is the cluster's, so that an older release stops before it opens a disk.
+	Format catalog.Format `json:",omitempty"`
+	// Journals is the directory of the disks' journals, unless each has its own.
+	Journals string `json:",omitempty"`
+	Disks    []knownDisk
+	Peers    addressBook
 }
 
 // knownDisk is a disk that the node has had.
@@ -56,7 +60,7 @@ func (r *record) disk(id ids.Disk) *knownDisk {
 func (r *record) learn(s *catalog.State) {
 	self := s.Nodes[r.Identity.Node]
 	r.Labels.Name, r.Labels.Zone = self.Name, self.Zone
-	r.Founding, r.Synced = nil, true
+	r.Founding, r.Synced, r.Format = nil, true, s.Format
 	r.Peers = r.Peers.updated(s)
 	for i := range r.Disks {
 		d := &r.Disks[i]
