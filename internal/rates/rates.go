@@ -8,13 +8,13 @@ import (
 	"github.com/kelpie/kelpie/api"
 )
 
-// Cluster is what went on between two readings. Its lists are never null.
+// Cluster is what went on between two readings. Its lists are never null, and
+// its rows have the busiest first.
 type Cluster struct {
 	// Total is that of all volumes.
 	Total IO `json:"total"`
-	// Nodes has the requests of each one's clients, by name.
-	Nodes []Row `json:"nodes"`
-	// Volumes and Disks have the busiest first. A volume has a row for each gateway.
+	// Nodes has the requests of each one's clients. A volume has a row for each gateway.
+	Nodes   []Row `json:"nodes"`
 	Volumes []Row `json:"volumes"`
 	Disks   []Row `json:"disks"`
 	// Silent nodes have no figures: they missed a reading, or restarted.
@@ -34,8 +34,7 @@ type IO struct {
 	Write Rate `json:"write"`
 }
 
-// Requests returns the reads and writes in a second.
-func (io IO) Requests() float64 { return io.Read.Requests + io.Write.Requests }
+func (io IO) requests() float64 { return io.Read.Requests + io.Write.Requests }
 
 // Between compares two readings. Each node's own clock gives the time between
 // them, so a slow answer does not bend a rate.
@@ -61,12 +60,13 @@ func Between(before, after api.Traffic) Cluster {
 	}
 	c.Total = total.rates()
 	slices.Sort(c.Silent)
-	slices.SortStableFunc(c.Volumes, busiestFirst)
-	slices.SortStableFunc(c.Disks, busiestFirst)
+	for _, rows := range [][]Row{c.Nodes, c.Volumes, c.Disks} {
+		slices.SortStableFunc(rows, busiestFirst)
+	}
 	return c
 }
 
-func busiestFirst(a, b Row) int { return cmp.Compare(b.Requests(), a.Requests()) }
+func busiestFirst(a, b Row) int { return cmp.Compare(b.requests(), a.requests()) }
 
 func compare(node string, before, after []api.IO, seconds float64) (rows []Row, sum flows) {
 	earlier := map[string]*api.IO{}

@@ -25,7 +25,7 @@ func TestEachNodeIsTimedByItsOwnClock(t *testing.T) {
 	c := Between(
 		traffic(node("n1", 10, reads("1", "a", 100)), node("n2", 500, reads("2", "b", 1000))),
 		traffic(node("n1", 12, reads("1", "a", 300)), node("n2", 504, reads("2", "b", 3000))))
-	if len(c.Volumes) != 2 || c.Volumes[0].Name != "b" || c.Volumes[0].Read.Requests != 500 || c.Nodes[0].Read.Requests != 100 {
+	if len(c.Volumes) != 2 || c.Volumes[0].Name != "b" || c.Volumes[0].Read.Requests != 500 || c.Nodes[1].Read.Requests != 100 {
 		t.Errorf("got %+v", c)
 	}
 	if r := c.Total.Read; r.Requests != 600 || r.Bytes != 600*4096 || math.Abs(r.MeanSeconds-100e-6) > 1e-12 || c.Total.Write != (Rate{}) {
