@@ -117,7 +117,8 @@ func (m *machine) share(loads ...load) (volumes []*Volume) {
 		volumes = append(volumes, v)
 	}
 	m.running.Go(func() {
-		for arbiter := new(Arbiter); m.sleep(arbiter.Step(volumes)); {
+		for arbiter := new(Arbiter); m.ctx.Err() == nil; {
+			m.sleep(arbiter.Step(volumes))
 		}
 	})
 	return volumes
