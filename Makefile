@@ -7,7 +7,7 @@ FUZZTIME ?= 30s
 # The race detector makes exhaustive tests many times slower, so race leaves them
 # to test, and runs whole nodes on a few schedules only.
 RACE_PACKAGES = $(shell go list ./... | grep -v -e /test/ -e /internal/store -e /internal/placement -e /internal/sim -e /internal/erasure)
-SHELL_SCRIPTS = $(shell grep -rlE '^\#(!.*sh$$| shellcheck shell=)' scripts .ci packaging internal/cmdline)
+SHELL_SCRIPTS = $(shell grep -rlE '^\#(!.*sh$$| shellcheck shell=)' scripts .ci packaging internal/cmdline test/package)
 
 # The release that the programs say they are.
 VERSION = $(shell packaging/version)
