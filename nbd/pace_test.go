@@ -70,7 +70,7 @@ func TestPacedRequestsLeaveTheMemoryToOthers(t *testing.T) {
 	simulate(t, func(r *rig) {
 		r.server.memory = newSharedMemory(2 * mib)
 		due := r.holdWrites()
-		held := []raw{r.opened(), r.opened(), r.opened()}
+		held := []raw{r.opened(), r.opened()} // They would take all of it.
 		for _, c := range held {
 			c.sendAll(pack(ask(cmdWrite, 0, 1, 0, mib), make([]byte, mib)))
 		}
