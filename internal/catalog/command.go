@@ -28,6 +28,7 @@ var commands = map[string]Command{
 	"add-grant":       AddGrant{},
 	"revoke-grant":    RevokeGrant{},
 	"add-node":        AddNode{},
+	"renew-key":       RenewKey{},
 	"announce":        Announce{},
 	"set-mode":        SetMode{},
 	"remove-node":     RemoveNode{},

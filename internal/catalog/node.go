@@ -25,6 +25,7 @@ type Node struct {
 	Zone      string
 	Address   string
 	PublicKey []byte
+	Renewals  int    `json:",omitempty"` // How many keys it had before.
 	Format    Format // The newest that it reads.
 	Mode      Mode   `json:",omitempty"`
 	Down      bool   `json:",omitempty"`
@@ -73,19 +74,6 @@ func (s *State) NodeWithKey(key []byte) (Node, bool) {
 		}
 	}
 	return Node{}, false
-}
-
-// Admit refuses a peer whose certificate the cluster no longer honours. A node
-// that joined after this state is let in: it may be the leader by now.
-func (s *State) Admit(id ids.Node, key []byte) error {
-	n, ok := s.Nodes[id]
-	switch {
-	case !ok && id <= s.LastNode:
-		return refuse(NotFound, "node %d was removed from the cluster\nEmpty its directory and disks, and join it anew.", id)
-	case ok && !bytes.Equal(n.PublicKey, key):
-		return refuse(Conflict, "the key is not that of node %q", n.Name)
-	}
-	return nil
 }
 
 func (s *State) node(id ids.Node) (Node, error) {

@@ -40,16 +40,15 @@ func TestNodeIsKnownByItsKeyAndNeverComesBack(t *testing.T) {
 	wiped := Node{Name: "n2", Zone: "n2", PublicKey: []byte("new key")}
 	r.refuses(AddNode{wiped}, Conflict, "kelpie node remove n2")
 	r.refuses(AddNode{nodeNamed("n 3")}, Invalid, "not a valid node name")
-	r.expect("another key is refused", Refused(r.State().Admit(2, wiped.PublicKey), Conflict), true)
+	r.expect("another key is refused", Refused(r.State().CheckKey(2, wiped.PublicKey), Conflict), true)
 
 	r.do(RemoveNode{unleased, 2}, AddNode{wiped})
 	s := r.State()
 	n, err := s.NodeNamed("n2")
 	r.must(err)
 	r.expect("the id of the new n2", n.ID, 3)
-	r.expect("the old n2 is refused", Refused(s.Admit(2, []byte("n2")), NotFound), true)
-	r.must(s.Admit(3, wiped.PublicKey))
-	r.must(s.Admit(4, nil))
+	r.expect("the old n2 is refused", Refused(s.CheckKey(2, []byte("n2")), NotFound), true)
+	r.must(s.CheckKey(3, wiped.PublicKey))
 	r.refuses(announce(2), NotFound, "node 2")
 }
 
@@ -131,7 +130,7 @@ func TestRecoverGoesOnFromTheBestCopyAndSaysSo(t *testing.T) {
 	r.expectGroup("in sync [2], joining []")
 	r.expect("unvouched while a copy is in sync", r.State().Group(first).Unvouched, 0)
 	r.expect("the writer", r.volume(db).Writer, nil)
-	r.expect("a node that only the lost knew is refused", r.State().Admit(5, nil) != nil, true)
+	r.expect("a node that only the lost knew is refused", r.State().CheckKey(5, nil) != nil, true)
 
 	for _, lost := range []ids.Disk{2, 3} { // Disk 3 is stale, and disk 4 empty.
 		r.do(Recover{Unleased: unleased, Disks: []ids.Disk{lost}})

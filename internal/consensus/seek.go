@@ -115,5 +115,5 @@ func saysRemoved(err error, self ids.Node) bool {
 		return false
 	}
 	without := catalog.State{LastNode: self}
-	return strings.Contains(refused.Reason, without.Admit(self, nil).Error())
+	return strings.Contains(refused.Reason, without.CheckKey(self, nil).Error())
 }

@@ -1,12 +1,14 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"time"
 
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/consensus"
+	"github.com/kelpie/kelpie/internal/wire"
 )
 
 // saveRetry is the pause after a failure to save the node file, as on a full
@@ -14,13 +16,14 @@ import (
 const saveRetry = 5 * time.Second
 
 // clerk tells the catalog what this node has started with, and from then on
-// keeps the node file level with the catalog.
+// keeps the node file level with the catalog, and the node's key fresh.
 type clerk struct {
 	config    Config
 	file      *file
 	disks     *disks
 	catalog   *catalog.Catalog
 	consensus *consensus.Member
+	endpoint  *wire.Endpoint
 }
 
 // run closes ready once each has heard from the other. It returns when ctx ends
@@ -37,6 +40,12 @@ func (c *clerk) run(ctx context.Context, ready chan<- struct{}) error {
 	if err := c.announce(ctx); err != nil {
 		return fmt.Errorf("the cluster refuses this node: %w", err)
 	}
+	return c.follow(ctx, ready)
+}
+
+func (c *clerk) follow(ctx context.Context, ready chan<- struct{}) error {
+	renewal := time.NewTimer(0)
+	defer renewal.Stop()
 	for {
 		// A last round after ctx ends saves what the next start must know.
 		stopping, s := ctx.Err() != nil, c.catalog.State()
@@ -54,6 +63,12 @@ func (c *clerk) run(ctx context.Context, ready chan<- struct{}) error {
 		select {
 		case <-s.Superseded():
 		case <-retry:
+		case <-renewal.C:
+			wait, err := c.renew(ctx)
+			if err != nil && ctx.Err() == nil {
+				c.config.Log.Warn("cannot renew this node's key; the old one stays good", "error", err)
+			}
+			renewal.Reset(cmp.Or(wait, renewalCheck))
 		case <-ctx.Done():
 		}
 	}

@@ -39,11 +39,12 @@ type verdict struct {
 	Refusal string `json:",omitempty"`
 	// Identity is the joiner's, but for the key.
 	Identity pki.Identity
-	Peers    addressBook
+	Peers    roll
 }
 
 // registrar lets new nodes in. Every member runs one.
 type registrar struct {
+	file      *file
 	catalog   *catalog.Catalog
 	consensus *consensus.Member
 	endpoint  *wire.Endpoint
@@ -92,12 +93,16 @@ func (r *registrar) admit(ctx context.Context, a application) (verdict, error) {
 	if !ok {
 		return verdict{}, refuse("the node was removed while it was joining")
 	}
-	cert, err := s.Authority.Issue(n.ID, n.PublicKey)
+	// Peers rely on a voucher being made after the node was added, by a key that was good then.
+	own := r.file.record().Identity
+	if _, member := s.Nodes[own.Node]; !member {
+		return verdict{}, consensus.ErrRemoved
+	}
+	identity, err := own.Sponsor(s.Authority, n.ID, n.PublicKey, time.Now())
 	if err != nil {
 		return verdict{}, refuse("cannot issue a certificate: %v", err)
 	}
-	identity := pki.Identity{Cluster: s.Cluster, Node: n.ID, Cert: cert, Authority: s.Authority.Cert}
-	return verdict{Identity: identity, Peers: addressBook{}.updated(s)}, nil
+	return verdict{Identity: identity, Peers: roll{}.updated(s)}, nil
 }
 
 // checkAddress refuses a joiner that the members could not call. It would be

@@ -3,6 +3,7 @@ package node
 import (
 	"cmp"
 	"context"
+	"time"
 
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/pki"
@@ -39,13 +40,14 @@ func found(f *file) error {
 	if err != nil {
 		return err
 	}
-	cert, err := authority.Issue(founder, key.Public())
+	own, err := pki.Identity{Cluster: cluster, Node: founder, Key: key}.Sponsor(authority, founder, key.Public(), time.Now())
 	if err != nil {
 		return err
 	}
+	own.Key = key
 	return f.update(func(r *record) {
-		r.Identity = pki.Identity{Cluster: cluster, Node: founder, Key: key, Cert: cert, Authority: authority.Cert}
-		r.Founding = &authority
+		r.Identity, r.Founding = own, &authority
+		r.Peers = roll{Epoch: 1, LastNode: founder, Nodes: map[ids.Node]rollEntry{founder: {Address: r.Labels.Address, PublicKey: key.Public()}}}
 	})
 }
 

@@ -9,6 +9,7 @@ import (
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/consensus"
 	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/pki"
 	"github.com/kelpie/kelpie/internal/recovery"
 	"github.com/kelpie/kelpie/internal/replica"
 	"github.com/kelpie/kelpie/internal/steward"
@@ -42,13 +43,13 @@ func startMember(c Config, f *file, fail func(error)) (*member, error) {
 
 	var ctx context.Context
 	ctx, m.cancel = context.WithCancel(context.Background())
-	clerk := &clerk{config: c, file: f, disks: d, catalog: m.Catalog, consensus: m.Consensus}
+	clerk := &clerk{config: c, file: f, disks: d, catalog: m.Catalog, consensus: m.Consensus, endpoint: m.Endpoint}
 	m.tasks.Go(func() {
 		if err := clerk.run(ctx, m.ready); ctx.Err() == nil {
 			fail(err)
 		}
 	})
-	m.tasks.Go(func() { m.cutOffRemoved(ctx) })
+	m.tasks.Go(func() { m.cutOffWithdrawn(ctx) })
 	return m, nil
 }
 
@@ -65,12 +66,12 @@ func (m *member) startControl(c Config, f *file, fail func(error)) error {
 			return err
 		}
 	}
-	r := &registrar{catalog: m.Catalog, network: c.Network}
+	r := &registrar{file: f, catalog: m.Catalog, network: c.Network}
 	m.Endpoint, err = wire.New(wire.Config{
 		Network: c.Network, Listener: c.Listener, Address: c.Address, Identity: f.record().Identity,
-		Resolve: func(id ids.Node) (string, bool) { return f.record().Peers.resolve(m.Catalog.State(), id) },
-		Admit:   func(id ids.Node, key []byte) error { return m.Catalog.State().Admit(id, key) },
-		Enroll:  r.serve, Log: c.Log,
+		Resolve:   func(id ids.Node) (string, bool) { return f.record().Peers.resolve(m.Catalog.State(), id) },
+		AdmitPeer: func(p pki.Peer) error { return f.record().Peers.admit(m.Catalog.State(), p) },
+		Enroll:    r.serve, Log: c.Log,
 	})
 	if err != nil {
 		return err
@@ -116,12 +117,13 @@ func (m *member) startServices(c Config) {
 	})
 }
 
-// cutOffRemoved closes the connections of nodes as they are removed.
-func (m *member) cutOffRemoved(ctx context.Context) {
-	for removed := 0; ctx.Err() == nil; {
+// cutOffWithdrawn closes the connections that were made with a key, once its node
+// is removed or has renewed it.
+func (m *member) cutOffWithdrawn(ctx context.Context) {
+	for judged := (roll{}); ctx.Err() == nil; {
 		s := m.Catalog.State()
-		if now := int(s.LastNode) - len(s.Nodes); now != removed {
-			removed = now
+		if now := judged.updated(s); now.Epoch != judged.Epoch {
+			judged = now
 			m.Endpoint.Recheck()
 		}
 		select {

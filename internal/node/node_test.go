@@ -218,7 +218,7 @@ func TestFullStateDirectoryDelaysOnlyTheNodeFile(t *testing.T) {
 		w.machine("n2").join(n1)
 		n1.device.SetCapacity(fakedisk.DefaultCapacity)
 		time.Sleep(2 * saveRetry)
-		if peers := n1.file.record().Peers; len(peers.Addresses) != 2 {
+		if peers := n1.file.record().Peers; len(peers.Nodes) != 2 {
 			t.Fatalf("the node file has %+v", peers)
 		}
 	})

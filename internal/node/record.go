@@ -1,7 +1,6 @@
 package node
 
 import (
-	"maps"
 	"slices"
 
 	"github.com/kelpie/kelpie/internal/catalog"
@@ -26,7 +25,7 @@ type record struct {
 	// Journals is the directory of the disks' journals, unless each has its own.
 	Journals string `json:",omitempty"`
 	Disks    []knownDisk
-	Peers    addressBook
+	Peers    roll
 }
 
 // knownDisk is a disk that the node has had.
@@ -82,39 +81,4 @@ func (r *record) checkStorage(dir string, empty bool) error {
 			"Remove the node from its cluster with: kelpie node remove NAME --yes. Then empty %[1]s and the disks, and join anew.", dir)
 	}
 	return nil
-}
-
-// addressBook holds the nodes' addresses as of an epoch. A node that starts
-// needs them to find a leader, without which it cannot replay its catalog.
-type addressBook struct {
-	Epoch     ids.Epoch
-	Addresses map[ids.Node]string
-}
-
-// updated returns the book as it is in s. It moves only when an address does,
-// so that other changes to the catalog cost no write.
-func (b addressBook) updated(s *catalog.State) addressBook {
-	addresses := make(map[ids.Node]string, len(s.Nodes))
-	for id, n := range s.Nodes {
-		addresses[id] = n.Address
-	}
-	if maps.Equal(addresses, b.Addresses) {
-		return b
-	}
-	return addressBook{s.Epoch, addresses}
-}
-
-// resolve returns a node's address from the catalog or the book, whichever is
-// the later.
-func (b addressBook) resolve(s *catalog.State, id ids.Node) (string, bool) {
-	noted, isNoted := b.Addresses[id]
-	if n, ok := s.Nodes[id]; ok && (s.Epoch >= b.Epoch || !isNoted) {
-		return n.Address, true
-	}
-	return noted, isNoted
-}
-
-// others returns every node but self, in order.
-func (b addressBook) others(self ids.Node) []ids.Node {
-	return slices.DeleteFunc(slices.Sorted(maps.Keys(b.Addresses)), func(id ids.Node) bool { return id == self })
 }

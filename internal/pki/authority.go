@@ -20,6 +20,8 @@ import (
 // nodePrefix starts the common name of a node's certificate. The id follows.
 const nodePrefix = "node "
 
+func nodeName(node ids.Node) string { return fmt.Sprint(nodePrefix, uint32(node)) }
+
 // Authority signs the certificates of one cluster's nodes and NBD clients.
 type Authority struct {
 	Cert []byte // DER.
@@ -41,7 +43,7 @@ func NewAuthority(cluster ids.Cluster) (Authority, error) {
 
 // Issue returns a certificate, in DER, that binds a public key to a node.
 func (a Authority) Issue(node ids.Node, public []byte) (cert []byte, err error) {
-	leaf := template(fmt.Sprint(nodePrefix, uint32(node)))
+	leaf := template(nodeName(node))
 	leaf.KeyUsage = x509.KeyUsageDigitalSignature
 	leaf.ExtKeyUsage = []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth, x509.ExtKeyUsageClientAuth}
 	return a.issue(leaf, public)
@@ -74,6 +76,9 @@ func Fingerprint(authorityCert []byte) []byte {
 type Peer struct {
 	Node      ids.Node
 	PublicKey []byte
+	Renewals  int // How many keys the node had before this one.
+
+	lineage []*x509.Certificate
 }
 
 // Verify returns the holder of cert, if the authority signed it. It reads no
@@ -83,6 +88,10 @@ func Verify(authorityCert, cert []byte) (Peer, error) {
 	if err != nil {
 		return Peer{}, err
 	}
+	return holder(leaf)
+}
+
+func holder(leaf *x509.Certificate) (Peer, error) {
 	number, named := strings.CutPrefix(leaf.Subject.CommonName, nodePrefix)
 	node, err := strconv.ParseUint(number, 10, 32)
 	public, ok := leaf.PublicKey.(ed25519.PublicKey)

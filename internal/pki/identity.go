@@ -15,13 +15,14 @@ type Identity struct {
 	Cluster   ids.Cluster
 	Node      ids.Node
 	Key       Key
-	Cert      []byte // The node's certificate, in DER.
-	Authority []byte // The authority's certificate, in DER.
+	Cert      []byte   // The node's certificate, in DER.
+	Authority []byte   // The authority's certificate, in DER.
+	Lineage   [][]byte // The vouchers for Key, in DER.
 }
 
 // Certificate checks that the parts of id belong together, and returns them as
-// a chain for TLS. The chain ends with the authority, of which a joining node
-// knows only the fingerprint.
+// a chain for TLS: the node's certificate; the authority's, of which a joining node
+// knows only the fingerprint; and the lineage.
 func (id Identity) Certificate() (tls.Certificate, error) {
 	private, err := id.Key.private()
 	if err != nil {
@@ -36,7 +37,7 @@ func (id Identity) Certificate() (tls.Certificate, error) {
 	case !bytes.Equal(self.PublicKey, id.Key.Public()):
 		return tls.Certificate{}, errors.New("the certificate is for another key")
 	}
-	return tls.Certificate{Certificate: [][]byte{id.Cert, id.Authority}, PrivateKey: private}, nil
+	return tls.Certificate{Certificate: append([][]byte{id.Cert, id.Authority}, id.Lineage...), PrivateKey: private}, nil
 }
 
 // LogValue keeps the key out of logs that are written as JSON.

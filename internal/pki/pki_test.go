@@ -30,7 +30,7 @@ func wantError(t *testing.T, err error, text string) {
 
 func newIdentity(node ids.Node) (Authority, Identity) {
 	authority, key := must(NewAuthority(1)), must(NewKey())
-	return authority, Identity{1, node, key, must(authority.Issue(node, key.Public())), authority.Cert}
+	return authority, Identity{1, node, key, must(authority.Issue(node, key.Public())), authority.Cert, nil}
 }
 
 func TestVerifyAcceptsOnlyTheAuthoritysOwnNodes(t *testing.T) {

@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"net"
 	"sync"
+	"sync/atomic"
 
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/pki"
@@ -24,6 +25,8 @@ type Config struct {
 	Resolve func(ids.Node) (addr string, ok bool)
 	// Admit judges a peer whose certificate is good, whichever side dialled.
 	Admit func(node ids.Node, publicKey []byte) error
+	// AdmitPeer, if set, does so in its place, and is told all that the peer has shown.
+	AdmitPeer func(pki.Peer) error
 	// Enroll serves joining nodes, which have proved nothing. It may be nil.
 	Enroll func(ctx context.Context, request []byte) ([]byte, error)
 
@@ -44,7 +47,7 @@ type Endpoint struct {
 // local is what the dialling and the accepting side share.
 type local struct {
 	config  Config
-	tls     *tls.Config
+	tls     atomic.Pointer[tls.Config]
 	roster  roster
 	traffic traffic
 	ctx     context.Context // Ends with Close.
@@ -53,19 +56,22 @@ type local struct {
 
 // New returns an endpoint that can call at once, and serves after Start.
 func New(config Config) (*Endpoint, error) {
-	if config.Network == nil || config.Listener == nil || config.Resolve == nil || config.Admit == nil {
-		return nil, errors.New("wire: Config needs Network, Listener, Resolve and Admit")
+	if config.AdmitPeer == nil && config.Admit != nil {
+		config.AdmitPeer = func(p pki.Peer) error { return config.Admit(p.Node, p.PublicKey) }
 	}
-	cert, err := config.Identity.Certificate()
-	if err != nil {
-		return nil, fmt.Errorf("this node's identity is unusable: %w", err)
+	if config.Network == nil || config.Listener == nil || config.Resolve == nil || config.AdmitPeer == nil {
+		return nil, errors.New("wire: Config needs Network, Listener, Resolve and Admit")
 	}
 	if config.Log == nil {
 		config.Log = slog.New(slog.DiscardHandler)
 	}
-	ctx, cancel := context.WithCancelCause(context.Background())
-	l := &local{config: config, tls: newTLSConfig(cert), ctx: ctx}
-	l.roster = roster{authority: config.Identity.Authority, admit: config.Admit, conns: map[*conn]*pki.Peer{}}
+	l := &local{config: config}
+	if err := l.Show(config.Identity); err != nil {
+		return nil, err
+	}
+	var cancel context.CancelCauseFunc
+	l.ctx, cancel = context.WithCancelCause(context.Background())
+	l.roster = roster{authority: config.Identity.Authority, admit: config.AdmitPeer, conns: map[*conn]*pki.Peer{}}
 
 	e := &Endpoint{local: l, handlers: handlers{}, dialer: &dialer{l}, started: make(chan struct{})}
 	e.pool = newPool(e.dialer)
@@ -109,9 +115,19 @@ func (e *Endpoint) Traffic() (sent, received int64) {
 	return e.traffic.sent.Load(), e.traffic.received.Load()
 }
 
+// Show has the node prove itself with id from the next connection on.
+func (l *local) Show(id pki.Identity) error {
+	cert, err := id.Certificate()
+	if err != nil {
+		return fmt.Errorf("this node's identity is unusable: %w", err)
+	}
+	l.tls.Store(newTLSConfig(cert))
+	return nil
+}
+
 // open starts a connection's life, and the time that its handshake may take.
 func (l *local) open(raw net.Conn, side func(net.Conn, *tls.Config) *tls.Conn) *conn {
-	c := newConn(raw, &l.traffic, side, l.tls)
+	c := newConn(raw, &l.traffic, side, l.tls.Load())
 	l.roster.add(c)
 	c.setTimeout(handshakeTimeout)
 	return c

@@ -80,7 +80,7 @@ func (c *conn) checkAuthority(fingerprint []byte) error {
 		return err
 	}
 	chain := c.tls.ConnectionState().PeerCertificates
-	if len(chain) != 2 || !bytes.Equal(pki.Fingerprint(chain[1].Raw), fingerprint) {
+	if len(chain) < 2 || !bytes.Equal(pki.Fingerprint(chain[1].Raw), fingerprint) {
 		return ErrWrongCluster
 	}
 	// The authority's certificate is public: showing it proves nothing.

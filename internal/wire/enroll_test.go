@@ -51,7 +51,7 @@ func TestJoinerTellsTheWrongClusterNothing(t *testing.T) {
 				return nil, nil
 			})
 			if borrowed { // It shows the right authority, which did not sign its certificate.
-				e.tls.Certificates[0].Certificate[1] = wanted.Cert
+				e.tls.Load().Certificates[0].Certificate[1] = wanted.Cert
 			}
 			e.Start()
 			defer e.Close()

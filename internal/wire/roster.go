@@ -1,19 +1,17 @@
 package wire
 
 import (
-	"errors"
 	"fmt"
 	"maps"
 	"sync"
 
-	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/pki"
 )
 
 // roster knows every open connection, and decides who may have one.
 type roster struct {
 	authority []byte
-	admit     func(ids.Node, []byte) error
+	admit     func(pki.Peer) error
 
 	mu     sync.Mutex
 	conns  map[*conn]*pki.Peer // The peer is nil until it is known.
@@ -40,11 +38,7 @@ func (r *roster) add(c *conn) {
 
 // identify returns who has proved itself at the other end of c.
 func (r *roster) identify(c *conn) (pki.Peer, error) {
-	chain := c.tls.ConnectionState().PeerCertificates
-	if len(chain) == 0 {
-		return pki.Peer{}, errors.New("no certificate was shown: join the cluster first")
-	}
-	return pki.Verify(r.authority, chain[0].Raw)
+	return pki.VerifyChain(r.authority, c.tls.ConnectionState().PeerCertificates)
 }
 
 // approve asks whether peer may use c. It records the peer before it asks, so
@@ -55,7 +49,7 @@ func (r *roster) approve(c *conn, peer pki.Peer) error {
 		r.conns[c] = &peer
 	}
 	r.mu.Unlock()
-	return r.admit(peer.Node, peer.PublicKey)
+	return r.admit(peer)
 }
 
 func (r *roster) recheck() {
@@ -66,7 +60,7 @@ func (r *roster) recheck() {
 		if peer == nil {
 			continue
 		}
-		if err := r.admit(peer.Node, peer.PublicKey); err != nil {
+		if err := r.admit(*peer); err != nil {
 			c.close(fmt.Errorf("it is no longer admitted: %w", err))
 		}
 	}

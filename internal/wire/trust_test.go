@@ -76,6 +76,28 @@ func TestVersionsAgreeOnTheHighestInCommon(t *testing.T) {
 	}
 }
 
+func TestLaterReleaseIsServedInTheVersionOfThisOne(t *testing.T) {
+	simulate(t, func(r *rig) {
+		r.node(2)
+		c := r.stranger(must(r.identity(1).Certificate()))
+		r.ok(frame{kind: kindHello, head: []byte(`{"oldest": 1, "newest": 9, "purpose": "data", "novelty": [7]}`)}.writeTo(c.tls))
+		answer := must(c.readHello())
+		if version, err := (hello{Oldest: 1, Newest: 9}).agree(answer); version != newestVersion || answer.Refused != "" {
+			r.Fatalf("the answer is %+v, for version %d: %v", answer, version, err)
+		}
+		// A request that only the later release knows fails alone.
+		for _, step := range []struct {
+			op   Op
+			want kind
+		}{{0x7f00, kindError}, {opPing, kindReply}} {
+			r.ok(frame{kind: kindRequest, op: step.op, id: 1}.writeTo(c.tls))
+			if h, _, err := c.readFrame(messageLimits); err != nil || h.kind != step.want {
+				r.Errorf("request %#x got %+v, %v", step.op, h, err)
+			}
+		}
+	})
+}
+
 func TestDiallerChecksWhoAnswers(t *testing.T) {
 	onBothNetworks(t, func(r *rig) {
 		a := r.node(1)
@@ -112,8 +134,8 @@ func TestRemovedNodeLosesItsConnectionsAndIsToldWhy(t *testing.T) {
 func TestAdmitSeesThePeersKeyInBothDirections(t *testing.T) {
 	simulate(t, func(r *rig) {
 		b, config := r.node(2), r.listed(1)
-		config.Admit = func(node ids.Node, key []byte) error {
-			if node != 2 || !bytes.Equal(key, b.config.Identity.Key.Public()) {
+		config.AdmitPeer = func(p pki.Peer) error {
+			if p.Node != 2 || !bytes.Equal(p.PublicKey, b.config.Identity.Key.Public()) {
 				return errors.New("wrong key")
 			}
 			return nil
