@@ -15,6 +15,8 @@ type Overview struct {
 	api.Status
 	Disks   []api.Disk `json:"disks"`
 	Margins []Margin   `json:"margins"`
+	// Recovering is set if some of the groups that are Moving have a disk to move to.
+	Recovering bool `json:"recovering"`
 	// LostBytes are bad on every copy.
 	LostBytes int64 `json:"lost_bytes"`
 	// Unvouched is set if some volume has ranges that may be stale.
@@ -38,7 +40,7 @@ type Margin struct {
 
 // Overview judges the cluster, and gives the figures.
 func (s Survey) Overview() Overview {
-	o := Overview{Status: s.Status(), Disks: s.Disks(), Margins: s.margins(), Unvouched: len(s.unvouched()) > 0}
+	o := Overview{Status: s.Status(), Disks: s.Disks(), Margins: s.margins(), Recovering: s.recovering(), Unvouched: len(s.unvouched()) > 0}
 	var damage []Damage
 	for _, r := range s.Reports {
 		damage = append(damage, r.Damage...)
@@ -47,6 +49,16 @@ func (s Survey) Overview() Overview {
 		o.LostBytes += lost.Bytes
 	}
 	return o
+}
+
+func (s Survey) recovering() bool {
+	working := s.working()
+	for _, g := range s.State.Groups() {
+		if slices.ContainsFunc(g.Home, func(d ids.Disk) bool { return working[d] && !slices.Contains(g.InSync, d) }) {
+			return true
+		}
+	}
+	return false
 }
 
 // margins lists the policies that have volumes, the weakest first.

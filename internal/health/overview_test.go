@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/ids"
 )
 
 func TestMarginsShrinkAsNodesDie(t *testing.T) {
@@ -41,5 +42,21 @@ func TestOverviewCountsALostBlockOnce(t *testing.T) {
 	r.report(2, func(report *Report) { report.Damage = lost })
 	if got := r.Overview().LostBytes; got != 8192 {
 		t.Errorf("%d bytes are lost", got)
+	}
+}
+
+func TestGroupsThatWaitForADiskAreNotRecovering(t *testing.T) {
+	r := newRig(t, 3)
+	r.create("db", GiB, 3)
+	report := r.Reports[3]
+	r.kill(3)
+	r.eject(3)
+	if o := r.Overview(); o.Recovering || o.Moving.Groups == 0 {
+		t.Errorf("with the node away: %v, %+v", o.Recovering, o.Moving)
+	}
+	r.Reports[3] = report
+	r.apply(catalog.Revive{Nodes: []ids.Node{3}, Disks: []ids.Disk{3}})
+	if !r.Overview().Recovering {
+		t.Error("the node is back, and nothing recovers")
 	}
 }

@@ -2,10 +2,10 @@ package web
 
 import (
 	"fmt"
+	"net"
 	"net/http"
 	"net/netip"
 	"net/url"
-	"slices"
 	"strings"
 )
 
@@ -25,28 +25,24 @@ func confine(next http.Handler) http.Handler {
 	})
 }
 
-// onlyHosts refuses a request by a name that a stranger could own. A web site could
-// otherwise point its name here, and read the answers in an administrator's browser.
-func onlyHosts(known []string, next http.Handler) http.Handler {
+// keepLocal guards a port on loopback, which is meant for this machine alone. A web
+// site could point its own name there, and read the answers in a local browser.
+func keepLocal(listener net.Addr, next http.Handler) http.Handler {
+	if tcp, ok := listener.(*net.TCPAddr); !ok || !tcp.IP.IsLoopback() {
+		return next
+	}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		host := canonical((&url.URL{Host: r.Host}).Hostname())
-		if isPublicName(host) && !slices.ContainsFunc(known, func(name string) bool { return canonical(name) == host }) {
-			http.Error(w, fmt.Sprintf("this node does not know itself as %q\nUse its IP address, or give that name to --http.", host),
-				http.StatusMisdirectedRequest)
+		if host := (&url.URL{Host: r.Host}).Hostname(); isPublicName(host) {
+			http.Error(w, fmt.Sprintf("this port is on loopback, and does not answer to the name %q\n"+
+				"Use http://%s, and have a proxy send that as the Host.", host, listener), http.StatusMisdirectedRequest)
 			return
 		}
 		next.ServeHTTP(w, r)
 	})
 }
 
-func canonical(host string) string { return strings.ToLower(strings.TrimSuffix(host, ".")) }
-
-// privateDomains can never be registered.
-var privateDomains = []string{".localhost", ".internal", ".home.arpa"}
-
+// isPublicName reports whether a stranger could own a name.
 func isPublicName(host string) bool {
-	if _, err := netip.ParseAddr(host); err == nil || !strings.Contains(host, ".") {
-		return false
-	}
-	return !slices.ContainsFunc(privateDomains, func(domain string) bool { return strings.HasSuffix(host, domain) })
+	_, err := netip.ParseAddr(host)
+	return err != nil && strings.Contains(host, ".") && !strings.HasSuffix(strings.ToLower(host), ".localhost")
 }

@@ -37,14 +37,14 @@ type point struct {
 
 type trafficPage struct {
 	// Now is nil until there are two readings.
-	Now    *rates.Cluster `json:"now"`
-	Points []point        `json:"points"`
-	Span   float64        `json:"span"`
+	Now *rates.Cluster `json:"now"`
+	// Points have the oldest first.
+	Points []point `json:"points"`
 }
 
 // sample reads the counters once more.
 func (h *history) sample() (document, time.Duration) {
-	page := trafficPage{Span: plotted.Seconds()}
+	var page trafficPage
 	if m := h.site.Member(); m != nil {
 		if traffic, err := m.Traffic(h.site.ctx); err == nil { // The status says what is wrong otherwise.
 			page.Now = h.add(traffic)

@@ -63,9 +63,9 @@ func judgeServed(o health.Overview) verdict {
 	if len(o.Margins) == 0 {
 		v.Headline, v.Detail = "The cluster is ready", "It has no volumes yet."
 	} else if weakest := o.Margins[0]; weakest.Spare == 0 {
-		v.Headline, v.Detail = "The cluster is healthy", "Volumes with 1 copy would not survive the loss of a disk."
+		v.Headline, v.Detail = "The cluster is healthy", "Volumes with 1 copy would lose data if a disk failed."
 	} else {
-		v.Detail = fmt.Sprintf("Every volume would survive the loss of %s.", units.Count(weakest.Spare, "zone"))
+		v.Detail = fmt.Sprintf("No data would be lost if %s failed.", units.Count(weakest.Spare, "zone"))
 	}
 	if slices.ContainsFunc(o.Margins, func(m health.Margin) bool { return m.Degraded > 0 }) {
 		v.Tone, v.Headline = warning, "Redundancy is reduced"

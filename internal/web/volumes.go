@@ -56,6 +56,9 @@ func describeVolumes(all []api.Volume, parentOf func(ids.Volume) ids.Volume) []v
 		}
 		if v.Parent != nil {
 			lines[i].Parent, lines[i].Origin = parentOf(ids.Volume(v.ID)), v.Parent.Name
+			if v.Parent.Deleted {
+				lines[i].Origin = api.Deleted.Qualify(v.Parent.Name)
+			}
 		}
 	}
 	return lines

@@ -57,15 +57,14 @@ type Config struct {
 	Name string
 	// Member returns nil until the node is in a cluster.
 	Member func() Member
-	// Hosts are the public DNS names that the port answers to.
-	Hosts []string
-	Log   *slog.Logger
+	Log    *slog.Logger
 }
 
 // Serve answers on l, and returns nil once ctx has ended.
 func Serve(ctx context.Context, l net.Listener, c Config) error {
 	server := &http.Server{
-		Handler: newSite(ctx, c).handler(), MaxHeaderBytes: maxHeader, ReadTimeout: requestTime, WriteTimeout: answerTime,
+		Handler:        confine(keepLocal(l.Addr(), newSite(ctx, c).routes())),
+		MaxHeaderBytes: maxHeader, ReadTimeout: requestTime, WriteTimeout: answerTime,
 		BaseContext: func(net.Listener) context.Context { return ctx },
 		ErrorLog:    slog.NewLogLogger(c.Log.Handler(), slog.LevelDebug), // Strangers must not fill the log.
 	}
@@ -121,20 +120,17 @@ func (s *site) overview() health.Overview {
 	return o
 }
 
-func (s *site) handler() http.Handler {
+func (s *site) routes() http.Handler {
 	page, _ := fs.Sub(embedded, "page") // The name is valid.
 	traffic, volumes := share(new(history{site: s}).sample), share(s.listVolumes)
-	named := http.NewServeMux()
-	named.Handle("GET /", http.FileServerFS(page))
-	named.Handle("GET /metrics", s.metrics())
-	named.Handle("GET /data/status", serveDocument(func() document { return s.survey.get().document }))
-	named.Handle("GET /data/traffic", serveDocument(traffic.get))
-	named.Handle("GET /data/volumes", serveDocument(volumes.get))
 	mux := http.NewServeMux()
-	mux.Handle("GET /", onlyHosts(s.Hosts, named))
-	// It gives away one word, and load balancers send any name.
+	mux.Handle("GET /", http.FileServerFS(page))
+	mux.Handle("GET /metrics", s.metrics())
+	mux.Handle("GET /data/status", serveDocument(func() document { return s.survey.get().document }))
+	mux.Handle("GET /data/traffic", serveDocument(traffic.get))
+	mux.Handle("GET /data/volumes", serveDocument(volumes.get))
 	mux.HandleFunc("GET /health", s.health)
-	return confine(mux)
+	return mux
 }
 
 // health fails only if guests may be held up. A degraded cluster serves them all,

@@ -53,7 +53,7 @@ function show() {
   if (!status.value) return;
   const {node, cluster, member, nodes, version} = status.value;
   const rates = (traffic.fresh && traffic.value?.now) || null;
-  fill('whence', [member && nodes.length ? `cluster ${cluster}, as node ${node} sees it` : `node ${node}`]);
+  fill('whence', [`node ${node}`, member && nodes.length > 0 && ` of cluster ${cluster}`]);
   fill('version', [`Kelpie ${version}`]);
   byID('figures').hidden = false;
   byID('figures').classList.toggle('bare', nodes.length === 0);

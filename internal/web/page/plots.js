@@ -25,6 +25,9 @@ const measures = [
   {title: 'Latency, 99th percentile', of: (r) => r.p99_seconds || null, write: latency, ceiling: (most) => decimal(Math.max(most, 1e-3))},
 ];
 
+/** A plot widens from this many seconds as its points come in. */
+const shortestSpan = 15;
+
 /** @type {('read' | 'write')[]} */
 const kinds = ['read', 'write'];
 
@@ -43,7 +46,8 @@ export function showPlots(traffic) {
  * @param {Traffic} traffic
  * @returns {Element}
  */
-function plot({title, of, write, ceiling}, {now, points, span}) {
+function plot({title, of, write, ceiling}, {now, points}) {
+  const span = Math.max(points[0]?.age ?? 0, shortestSpan);
   const top = ceiling(Math.max(0, ...points.flatMap((p) => kinds.map((kind) => of(p[kind]) ?? 0))));
   const legend = kinds.map((kind) => {
     const value = now && of(now.total[kind]);

@@ -31,7 +31,10 @@ export function showSummary(status) {
   const busy = status.quorum && status.pending.length > 0;
   fill('advice', [
     status.problems.length > 0 && el('ul.card.problems', status.problems.map(problem)),
-    busy && el('div.card.recovery', [...progress(status.moving), el('ul.faint', status.pending.map((work) => el('li.sentence', [work])))]),
+    busy && el('div.card.recovery', [
+      ...(status.recovering ? progress(status.moving) : [el('h3', ['Pending'])]),
+      el('ul.faint', status.pending.map((work) => el('li.sentence', [work]))),
+    ]),
   ]);
   fill('tiles', [capacity(status), redundancy(status.margins), members(status)]);
 }
@@ -51,7 +54,6 @@ function problem(text) {
  * @returns {Element[]}
  */
 function progress({groups, total_groups, bytes_left, bytes_per_second, seconds_left}) {
-  if (!groups) return [el('h3', ['Work under way'])];
   const placed = `${Math.floor(100 * (1 - groups / total_groups))}% in place`;
   const pace = seconds_left ? `${size(bytes_left)} to fetch at ${speed(bytes_per_second)}, about ${duration(seconds_left)} left` : 'no estimate yet';
   return [
@@ -81,7 +83,7 @@ function capacity(status) {
     el('h3', ['Capacity']),
     el('p', [el('span.big', [size(used_bytes)]), el('span.faint', [` of ${size(size_bytes)} used`])]),
     fullness(status, false),
-    el('p.faint.note', [`${size(Math.max(size_bytes - used_bytes, 0))} free on the disks that are up. Every copy counts.`]),
+    el('p.faint.note', ['Counts every copy, on the disks that are up.']),
   ]);
 }
 
@@ -97,11 +99,15 @@ function redundancy(margins) {
  * @param {Margin} margin
  * @returns {Element}
  */
-function margin({policy, volumes, spare, full_spare}) {
+function margin({policy, volumes, groups, degraded, spare, full_spare}) {
   /** @type {Tone} */
   const tone = spare < 0 || (spare === 0 && full_spare > 0) ? 'bad' : spare < full_spare || spare === 0 ? 'warning' : 'good';
   const words = spare < 0 ? 'out of reach' : spare === 0 ? 'nothing to spare' : `can lose ${count(spare, 'zone')}`;
-  return el('p.split.line', [el('span', [el('strong', [policy]), el('span.faint', [` · ${count(volumes, 'volume')}`])]), el(`span.pill.${tone}`, [words])]);
+  const state = degraded ? `${number(degraded)} of ${count(groups, 'group')} degraded` : 'nothing missing';
+  return el('div.line', [
+    el('p.split', [el('strong', [policy]), el(`span.pill.${tone}`, [words])]),
+    el('p.faint.note', [`${count(volumes, 'volume')} · ${state}`]),
+  ]);
 }
 
 /**

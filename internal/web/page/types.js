@@ -6,12 +6,12 @@
 /** @typedef {{size_bytes: number, used_bytes: number}} Space */
 /** @typedef {Space & {name: string, state: State, zone: string, address: string, voter: boolean, leader: boolean}} Host */
 /** @typedef {Space & {node: string, path: string, state: State, fault?: string, full: boolean}} Disk */
-/** @typedef {{policy: string, volumes: number, spare: number, full_spare: number, degraded: number}} Margin */
+/** @typedef {{policy: string, volumes: number, groups: number, degraded: number, spare: number, full_spare: number}} Margin */
 /** @typedef {{groups: number, total_groups: number, bytes_left: number, bytes_per_second: number, seconds_left: number}} Moving */
 /**
  * @typedef {Space & {
  *   verdict: Verdict, version: string, node: string, cluster: string, member: boolean, quorum: boolean, leader: string,
- *   nodes: Host[], disks: Disk[], margins: Margin[], moving: Moving, problems: string[], pending: string[],
+ *   nodes: Host[], disks: Disk[], margins: Margin[], moving: Moving, recovering: boolean, problems: string[], pending: string[],
  * }} Status
  */
 
@@ -24,7 +24,7 @@
 /** @typedef {IO & {node: string, name: string}} Row */
 /** @typedef {{total: IO, nodes: Row[], volumes: Row[], disks: Row[], silent: string[]}} Rates */
 /** @typedef {IO & {age: number, seconds: number}} Point */
-/** @typedef {{now: Rates | null, points: Point[], span: number}} Traffic */
+/** @typedef {{now: Rates | null, points: Point[]}} Traffic */
 
 /**
  * @typedef {{
