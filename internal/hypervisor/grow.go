@@ -42,15 +42,19 @@ func (d *Domain) UUID() string { return cmp.Or(d.live, d.saved).UUID }
 func (d *Domain) Grow(ctx context.Context, door Door, export string, size int64, hangUp func() error) (string, error) {
 	disk := door.find(d.live, export)
 	target := disk.Target.Dev
-	_, capacity, physical, err := d.host.DomainGetBlockInfo(d.ref, target, 0)
-	if err != nil || physical >= uint64(size) {
+	if disk.Encryption != nil || disk.Source.Encryption != nil {
+		overhead, err := luksOverhead(ctx, door.Socket, export)
+		if err != nil {
+			return target, err
+		}
+		size -= overhead
+	}
+	_, capacity, _, err := d.host.DomainGetBlockInfo(d.ref, target, 0)
+	if err != nil || int64(capacity) >= size {
 		return target, err
 	}
 	if err := cmp.Or(checkReconnects(disk), d.checkIdle()); err != nil {
 		return target, err
-	}
-	if disk.Encryption != nil || disk.Source.Encryption != nil {
-		size -= int64(physical - capacity) // The guest does not see the LUKS header.
 	}
 	if err := d.whilePaused(hangUp); err != nil {
 		return target, err
