@@ -9,7 +9,7 @@ import (
 	"github.com/kelpie/kelpie/nbd"
 )
 
-// device is open under a grant. It is nbd.Revocable.
+// device is open under a grant. It is nbd.Revocable and an nbd.Pacer.
 type device struct {
 	nbd.Device
 	catalog *catalog.Catalog
@@ -30,6 +30,14 @@ func (d *device) Export() nbd.Export {
 	e := d.Device.Export()
 	e.ReadOnly = e.ReadOnly || d.grant.ReadOnly
 	return e
+}
+
+// Pace keeps the client under its volume's limits, which embedding would hide.
+func (d *device) Pace(write bool, bytes int64) time.Duration {
+	if pacer, ok := d.Device.(nbd.Pacer); ok {
+		return pacer.Pace(write, bytes)
+	}
+	return 0
 }
 
 func (d *device) OnRevoke(disconnect func(cause error)) {
