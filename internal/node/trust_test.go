@@ -154,6 +154,12 @@ func TestRemovedNodeIsRefusedUnderAnyName(t *testing.T) {
 		}
 		bare := as(3, 9)
 		bare.Lineage = nil
+		asAnother := own
+		asAnother.Node = 2
+		asAnother, err = asAnother.Renew(authority, time.Now())
+		check(t, err)
+		wantError(t, n1.caller(asAnother)(), "no node that this one knows has vouched")
+
 		check(t, n1.Parts().Steward.RemoveNode(w.bounded(), 3))
 		n3.stop()
 		refusesAll := func() {
