@@ -2,6 +2,7 @@ package volume
 
 import (
 	"container/list"
+	"context"
 	"time"
 
 	"github.com/kelpie/kelpie/internal/ids"
@@ -26,6 +27,14 @@ type traffic struct {
 	connections int
 	closed      time.Time
 	lingering   *list.Element
+}
+
+// note counts a request, unless it was cut off by the end of its connection. That is
+// no fault of the volume's, and no client hears of it.
+func note(ctx context.Context, r *meter.Requests, began meter.Instant, bytes int, err error) {
+	if err == nil || ctx.Err() == nil {
+		r.Note(began, bytes, err)
+	}
 }
 
 // ledger holds the traffic of the volumes that are open, or lately were. The
