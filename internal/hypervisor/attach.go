@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/digitalocean/go-libvirt"
@@ -71,9 +72,20 @@ func (d *Domain) Attach(e Export, target string) (Attachment, error) {
 		scope |= libvirt.DomainDeviceModifyConfig
 	}
 	if err := d.modify(d.host.DomainAttachDeviceFlags, disk, scope); err != nil {
-		return a, fmt.Errorf("libvirt did not attach %q to domain %q: %w", e.Name, d.Name, err)
+		return a, fmt.Errorf("libvirt did not attach %q to domain %q: %w%s", e.Name, d.Name, err, advice(e, err))
 	}
 	return a, nil
+}
+
+// advice stands in for the node's own reason, which libvirt does not pass on.
+func advice(e Export, err error) string {
+	switch {
+	case e.TLS:
+		return "\nCheck that QEMU can read a certificate in qemu.conf's nbd_tls_x509_cert_dir, and that it is for this volume: kelpie client list"
+	case strings.Contains(err.Error(), "Permission denied"):
+		return "\nQEMU must be in the socket's group (see kelpie serve --socket-group), and AppArmor needs a rule for it."
+	}
+	return ""
 }
 
 // freeTarget counts as Linux does: vda to vdz, and then vdaa.

@@ -42,6 +42,9 @@ func (d *Domain) UUID() string { return cmp.Or(d.live, d.saved).UUID }
 func (d *Domain) Grow(ctx context.Context, door Door, export string, size int64, hangUp func() error) (string, error) {
 	disk := door.find(d.live, export)
 	target := disk.Target.Dev
+	if d.host.socket == nil {
+		return target, errors.New("it is on another host, and the command must be run there")
+	}
 	if disk.Encryption != nil || disk.Source.Encryption != nil {
 		overhead, err := luksOverhead(ctx, door.Socket, export)
 		if err != nil {

@@ -32,7 +32,8 @@ func TestDebianKeepsSyncedFilesWhenEverythingIsKilled(t *testing.T) {
 	lap("started three nodes")
 	install(t, c.Nodes[0], path)
 	lap("copied Debian in")
-	guest := logIn(t, c.Nodes[0])
+	h := newHost(t)
+	guest := h.logIn(c.Nodes[0])
 	lap("logged in through n1")
 
 	guest.send(scribe)
@@ -51,7 +52,7 @@ func TestDebianKeepsSyncedFilesWhenEverythingIsKilled(t *testing.T) {
 	checkInterrupted(t, extractRoot(t, c.Nodes[2], system))
 	lap("checked the crashed file system through n3")
 
-	guest = logIn(t, c.Nodes[1])
+	guest = h.logIn(c.Nodes[1])
 	lap("logged in through n2")
 	sums := guest.run("cd /files", "sha256sum [0-9]*") + "\n"
 	for _, file := range synced {
@@ -68,9 +69,9 @@ func TestDebianKeepsSyncedFilesWhenEverythingIsKilled(t *testing.T) {
 }
 
 // logIn boots Debian through a node, and returns once it takes commands.
-func logIn(t *testing.T, n *rig.Node) *vm {
-	t.Helper()
-	v := powerOn(t, n, system)
+func (h *host) logIn(n *rig.Node) *vm {
+	h.t.Helper()
+	v := h.powerOn(n, system)
 	v.expect("kelpie login: ")
 	v.send("root")
 	v.expect("root@kelpie:~# ")

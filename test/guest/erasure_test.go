@@ -12,13 +12,14 @@ import (
 const readPayload = "dd if=/payload bs=1M count=8 iflag=direct status=none | sha256sum"
 
 func TestGuestOnACodeOutlivesTwoOfSixNodes(t *testing.T) {
+	t.Parallel()
 	path := image(t, "guest")
 	c := rig.NewCluster(t, 6)
 	install(t, c.Any(), path, "--ec", "4+2")
 	leader := c.Leader()
 	others := slices.DeleteFunc(slices.Clone(c.Nodes), func(n *rig.Node) bool { return n == leader })
 	gateway, second := others[0], others[1]
-	guest := boot(t, gateway, system)
+	guest := newHost(t).boot(gateway, system)
 	sum := guest.run(readPayload)
 	copier := guest.repeat(copyBlock)
 

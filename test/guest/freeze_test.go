@@ -31,7 +31,7 @@ func (s scene) snapshotIsFrozen() {
 	s.awaitAgent()
 	s.mount("log")
 	s.guest.run("echo unsynced >/note", "echo unsynced >/mnt/note")
-	rig.Contains(t, s.node.Run("snapshot", "create", "--domain", name, "clean"), "system@clean", "log@clean", "were frozen")
+	rig.Contains(t, s.run("snapshot", "create", "--domain", name, "clean"), "system@clean", "log@clean", "were frozen")
 	s.checkGuestIs("thawed")
 	for _, fileSystem := range []string{extractRoot(t, s.node, "system@clean"), extract(t, s.node, "log@clean")} {
 		checkUnmounted(t, fileSystem)
@@ -39,25 +39,25 @@ func (s scene) snapshotIsFrozen() {
 	}
 
 	s.guest.run("touch /mnt/more", "sync")
-	rig.Contains(t, s.node.Run("snapshot", "create", "--domain", name, "rough", "--no-freeze"), "power cut")
+	rig.Contains(t, s.run("snapshot", "create", "--domain", name, "rough", "--no-freeze"), "power cut")
 	checkInterrupted(t, extract(t, s.node, "log@rough"))
 	s.detach("log")
 }
 
 func (s scene) snapshotAlwaysThaws() {
 	t, name := s.t, s.guest.name
-	s.node.Try("snapshot", "create", "--domain", name, "clean").Want(t, 1, "clean")
+	s.try("snapshot", "create", "--domain", name, "clean").Want(t, 1, "clean")
 	s.checkGuestIs("thawed")
 
 	// Except what someone else has frozen.
 	s.guest.virsh("domfsfreeze")
-	s.node.Try("snapshot", "create", "--domain", name, "second").Want(t, 1, "--no-freeze")
+	s.try("snapshot", "create", "--domain", name, "second").Want(t, 1, "--no-freeze")
 	s.checkGuestIs("frozen")
 	s.guest.virsh("domfsthaw")
 
 	// The node hangs, libvirtd dies, and the operator presses Ctrl-C over and over.
 	dir, asked := s.hangingNode()
-	command := rig.Start(t, rig.Binary(t), "--dir", dir, "snapshot", "create", "--domain", name, "never")
+	command := rig.Start(t, s.host.kelpie(dir, "snapshot", "create", "--domain", name, "never")...)
 	rig.Await(t, "the request for snapshots", func() bool { return len(asked) > 0 })
 	s.checkGuestIs("frozen")
 	s.host.killLibvirtd()

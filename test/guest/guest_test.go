@@ -5,16 +5,16 @@ import (
 	"fmt"
 	"net"
 	"os"
-	"slices"
 	"testing"
 
 	"github.com/kelpie/kelpie/test/rig"
 )
 
 func TestLinuxClientThroughEachNode(t *testing.T) {
+	t.Parallel()
 	c := clusterWithGuest(t)
 	c.Any().Run("volume", "create", "data", "32M")
-	guest := boot(t, c.Nodes[0], system, userNetwork)
+	guest := newHost(t).boot(c.Nodes[0], system, userNetwork)
 	// The guest gives up its own loopback, so that the nodes' addresses lead out.
 	guest.run("ip address flush dev lo", "echo 1 >/proc/sys/net/ipv4/conf/eth0/route_localnet", "modprobe nbd")
 
@@ -43,32 +43,6 @@ func TestLinuxClientThroughEachNode(t *testing.T) {
 
 // copyBlock copies the payload block by block, round and round.
 const copyBlock = `at=$(((i - 1) % 900)); dd if=/payload of=/copy bs=64k skip=$at seek=$at count=1 conv=notrunc,fsync status=none`
-
-func TestGuestSeesNoErrorWhenNodesStop(t *testing.T) {
-	c := clusterWithGuest(t)
-	// The leader is the worst to lose: only a new one can give up on its disk.
-	victim := c.Leader()
-	survivors := slices.DeleteFunc(slices.Clone(c.Nodes), func(n *rig.Node) bool { return n == victim })
-	guest := boot(t, survivors[0], system)
-	copier := guest.repeat(copyBlock)
-
-	copier.await(20)
-	victim.Kill()
-	copier.await(30)
-
-	// Without its own node it pauses, as the disk of kelpie volume xml asks.
-	survivors[0].Stop()
-	await(t, "the guest to pause", func() bool { return guest.is("paused (I/O error)") })
-	c.StartAll()
-	guest.resume()
-	copier.await(10)
-
-	copier.stop()
-	guest.run(dropCaches, "head -c $(stat -c %s /copy) /payload | cmp - /copy")
-	guest.checkKernelLog()
-	guest.shutDown()
-	checkUnmounted(t, extractRoot(t, survivors[1], system))
-}
 
 // dropCaches makes a guest's next reads go to the volume.
 const dropCaches = "echo 3 >/proc/sys/vm/drop_caches"

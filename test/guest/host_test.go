@@ -6,7 +6,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
-	"strings"
+	"regexp"
 	"testing"
 
 	"github.com/kelpie/kelpie/test/rig"
@@ -28,8 +28,7 @@ type host struct {
 	dir string
 }
 
-// newHost starts a host, and has virsh and kelpie use it. Given two directories,
-// it sees the first in place of the second.
+// newHost starts a host. Given two directories, it sees the first in place of the second.
 func newHost(t *testing.T, bind ...string) *host {
 	t.Helper()
 	rig.Need(t, "unshare", "virsh", "qemu-system-x86_64")
@@ -38,8 +37,8 @@ func newHost(t *testing.T, bind ...string) *host {
 	rig.Check(t, os.MkdirAll(settings, 0o755))
 	uuid := make([]byte, 16)
 	rand.Read(uuid)
-	share(t, filepath.Join(settings, "libvirtd.conf"), fmt.Sprintf("host_uuid = \"%x\"\n", uuid))
-	share(t, filepath.Join(settings, "qemu.conf"), fmt.Sprintf("stdio_handler = \"file\"\nnbd_tls_x509_cert_dir = %q\n", h.certificates()))
+	writeFile(t, filepath.Join(settings, "libvirtd.conf"), fmt.Sprintf("host_uuid = \"%x\"\n", uuid))
+	writeFile(t, filepath.Join(settings, "qemu.conf"), fmt.Sprintf("stdio_handler = \"file\"\nnbd_tls_x509_cert_dir = %q\n", h.certificates()))
 	rig.Check(t, os.Mkdir(h.certificates(), 0o700))
 	p := rig.Start(t, append([]string{"unshare", "--map-root-user", "--mount", "--uts", "--pid", "--kill-child", "--mount-proc",
 		"sh", "-c", hostScript, h.dir}, bind...)...)
@@ -49,23 +48,21 @@ func newHost(t *testing.T, bind ...string) *host {
 		rig.Await(t, "the host's directory to go", func() bool { return os.RemoveAll(h.dir) == nil })
 	})
 	h.startLibvirtd()
-	h.use()
 	return h
 }
 
 func (h *host) socket() string       { return filepath.Join(h.dir, "libvirt", "libvirt-sock") }
 func (h *host) certificates() string { return filepath.Join(h.dir, "pki") }
 func (h *host) uri() string          { return "qemu+unix:///session?socket=" + h.socket() }
-func (h *host) use()                 { h.t.Setenv("LIBVIRT_DEFAULT_URI", h.uri()) }
 
 func (h *host) startLibvirtd() {
 	h.t.Helper()
-	share(h.t, filepath.Join(h.dir, "wanted"), "")
+	writeFile(h.t, filepath.Join(h.dir, "wanted"), "")
 	rig.Await(h.t, "libvirtd", func() bool {
 		conn, err := net.Dial("unix", h.socket())
 		return err == nil && conn.Close() == nil
 	})
-	rig.Run(h.t, "virsh", "--connect", h.uri(), "uri")
+	rig.Run(h.t, h.virsh("uri")...)
 }
 
 // killLibvirtd leaves the domains running.
@@ -79,55 +76,30 @@ func (h *host) killLibvirtd() {
 	_, _ = conn.Read(make([]byte, 1)) // It fails when the daemon is gone.
 }
 
-// define makes a persistent domain on the host in use.
-func define(t *testing.T, devices ...string) *vm {
-	t.Helper()
-	v := describeVM(t, devices...)
-	rig.Run(t, "virsh", "define", v.xml, "--validate")
-	return v
+// virsh returns the command line that asks the host.
+func (h *host) virsh(args ...string) []string {
+	return append([]string{"virsh", "--connect", h.uri()}, args...)
 }
 
-// start boots the small guest, and returns once it takes commands.
-func (v *vm) start() {
-	v.t.Helper()
-	v.virsh("start")
-	v.follow()
-	v.awaitCommandLoop()
+// kelpie returns the command line that asks the node in dir, as if on this host.
+func (h *host) kelpie(dir string, args ...string) []string {
+	return append([]string{"env", "LIBVIRT_DEFAULT_URI=" + h.uri(), rig.Binary(h.t), "--dir", dir}, args...)
 }
 
-// virsh runs a command on the domain.
-func (v *vm) virsh(command string, args ...string) string {
-	v.t.Helper()
-	return strings.TrimSpace(rig.Run(v.t, append([]string{"virsh", command, v.name}, args...)...))
+// element returns what kelpie volume xml prints on this host.
+func (h *host) element(n *rig.Node, args ...string) string {
+	h.t.Helper()
+	return rig.Run(h.t, h.kelpie(n.Dir, append([]string{"volume", "xml"}, args...)...)...)
 }
 
-// faulted is what libvirt says of a domain that a disk has paused.
-const faulted = "paused (I/O error)"
-
-func (v *vm) await(state string) {
-	v.t.Helper()
-	await(v.t, v.name+" to be "+state, func() bool { return v.is(state) })
-}
-
-// blank starts a paused domain on a new, empty volume. If it runs, its BIOS reads
-// the first sector, and gives up.
-func blank(t *testing.T, n *rig.Node, volume string) *vm {
-	t.Helper()
-	n.Run("volume", "create", volume, "1M")
-	v := define(t, n.Run("volume", "xml", volume))
-	v.virsh("start", "--paused")
-	return v
-}
-
-// trip has a blank domain, whose node is down, pause on its disk.
-func (v *vm) trip() {
-	v.t.Helper()
-	v.virsh("resume")
-	v.await(faulted)
-}
-
-// awaitRead returns once a blank domain has read its disk.
-func (v *vm) awaitRead() {
-	v.t.Helper()
-	await(v.t, "the BIOS to read its disk", func() bool { return !strings.Contains(v.virsh("domblkstat", "vda"), "rd_bytes 0") })
+// domainType passes over a KVM that the processor does not support. Such a one, as
+// PVM is, runs only kernels that were built for it.
+func (h *host) domainType() string {
+	h.t.Helper()
+	processors, err := os.ReadFile("/proc/cpuinfo")
+	rig.Check(h.t, err)
+	if regexp.MustCompile(`\b(vmx|svm)\b`).Match(processors) && rig.Try(h.t, h.virsh("domcapabilities", "--virttype", "kvm")...).Code == 0 {
+		return "kvm"
+	}
+	return "qemu"
 }

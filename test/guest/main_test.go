@@ -1,4 +1,4 @@
-// Package guest tests real nodes with real Linux guests, under libvirt.
+// Package guest tests real nodes with real Linux guests. Each test has a libvirt of its own.
 package guest
 
 import (
@@ -23,12 +23,17 @@ const (
 	rootOffsetMiB = "64"
 )
 
-func TestMain(m *testing.M) { rig.Main(m) }
+func TestMain(m *testing.M) {
+	_ = os.Setenv("LC_ALL", "C")
+	// A command that is given no host must not find the machine's own libvirt.
+	_ = os.Setenv("LIBVIRT_DEFAULT_URI", "qemu+unix:///session?socket="+os.DevNull)
+	rig.Main(m)
+}
 
 // image returns the path of build/NAME.raw, which make builds if it is stale.
 func image(t *testing.T, name string) string {
 	t.Helper()
-	rig.Need(t, "make", "flock", "virsh", "qemu-system-x86_64", "qemu-img")
+	rig.Need(t, "make", "flock", "qemu-img")
 	target := filepath.Join("build", name+".raw")
 	out, err := exec.Command("flock", "--close", rig.Root(), "make", "-C", rig.Root(), target).CombinedOutput()
 	if err != nil {

@@ -10,13 +10,13 @@ import (
 )
 
 func TestLiveMigrationUnderWrites(t *testing.T) {
+	t.Parallel()
 	c := clusterWithGuest(t)
 	n1, n2 := c.Nodes[0], c.Nodes[1]
 	// Each host has its own node's socket at the same path.
 	there, here := newHost(t, n2.Dir, n1.Dir), newHost(t)
 	n1.Flags = []string{"--libvirt", here.uri()}
-	guest := define(t, n1.Run("volume", "xml", system))
-	guest.start()
+	guest := here.boot(n1, system)
 	copier := guest.repeat(copyBlock)
 	copier.await(5)
 
@@ -29,7 +29,7 @@ func TestLiveMigrationUnderWrites(t *testing.T) {
 	checkClients(t, n1, "n1", 1)
 
 	// If its node restarts meanwhile, the domain is libvirt's until the migration has ended.
-	witness := blank(t, n1, "witness")
+	witness := here.blank(n1, "witness")
 	migration = guest.crawlTo(there)
 	n1.Stop()
 	guest.await(faulted)
@@ -57,14 +57,14 @@ func TestLiveMigrationUnderWrites(t *testing.T) {
 
 // migration returns a command whose stream takes a socket, and so no port.
 func (v *vm) migration(to *host, flags ...string) []string {
-	return append([]string{"virsh", "migrate", v.name, to.uri(), "--live", "--persistent", "--undefinesource",
-		"--migrateuri", "unix://" + filepath.Join(to.dir, "migration")}, flags...)
+	return append(v.host.virsh("migrate", v.name, to.uri(), "--live", "--persistent", "--undefinesource",
+		"--migrateuri", "unix://"+filepath.Join(to.dir, "migration")), flags...)
 }
 
 func (v *vm) moveTo(to *host) {
 	v.t.Helper()
 	rig.Run(v.t, v.migration(to, "--bandwidth", "10000")...)
-	to.use()
+	v.host = to
 	v.follow()
 }
 

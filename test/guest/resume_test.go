@@ -1,6 +1,7 @@
 package guest
 
 import (
+	"slices"
 	"strings"
 	"testing"
 
@@ -8,15 +9,27 @@ import (
 	"github.com/kelpie/kelpie/test/rig"
 )
 
-func TestNodeResumesTheDomainsThatPausedOnItAndNoOthers(t *testing.T) {
+func TestGuestOutlivesItsNodeWhichResumesNoOtherDomain(t *testing.T) {
+	t.Parallel()
 	h, c := newHost(t), clusterWithGuest(t)
-	own, other, third := c.Nodes[0], c.Nodes[1], c.Nodes[2]
-	own.Flags = []string{"--libvirt", h.uri()}
-	guest := define(t, own.Run("volume", "xml", system))
-	guest.start()
+	// The leader is the worst to lose: only a new one can give up on its disk.
+	third := c.Leader()
+	followers := slices.DeleteFunc(slices.Clone(c.Nodes), func(n *rig.Node) bool { return n == third })
+	own, other := followers[0], followers[1]
+	guest := h.boot(own, system)
 	copier := guest.repeat(copyBlock)
+	copier.await(10)
+	third.Kill()
+	copier.await(20)
+
+	// Without its own node it pauses, until the operator resumes it.
+	own.Stop()
+	guest.await(faulted)
+	c.StartAll()
+	guest.resume()
 	copier.await(5)
 
+	own.Flags = []string{"--libvirt", h.uri()}
 	own.Restart()
 	copier.await(5)
 
@@ -39,11 +52,17 @@ func TestNodeResumesTheDomainsThatPausedOnItAndNoOthers(t *testing.T) {
 	guest.run(dropCaches, "head -c $(stat -c %s /copy) /payload | cmp - /copy")
 	guest.checkKernelLog()
 
-	// Now the guest fails on two disks at once, of which only one is the node's.
+	checkOthersStayPaused(guest, own, other, third)
+}
+
+// checkOthersStayPaused has the guest fail on two disks at once, of which only one is
+// its own node's. Beside it are domains that are paused for other causes.
+func checkOthersStayPaused(guest *vm, own, other, third *rig.Node) {
+	t, h := guest.t, guest.host
 	other.Run("volume", "create", "second", "1M")
-	other.Run("volume", "attach", "second", guest.name)
+	other.Run("volume", "attach", "second", guest.name, "--libvirt", h.uri())
 	guest.awaitDisk("vdb", 1<<20)
-	mine, suspended, foreign, taken := blank(t, own, "mine"), blank(t, own, "suspended"), blank(t, other, "foreign"), blank(t, own, "taken")
+	mine, suspended, foreign, taken := h.blank(own, "mine"), h.blank(own, "suspended"), h.blank(other, "foreign"), h.blank(own, "taken")
 	// What the guest needs next must be in its cache.
 	guest.run("dd if=/dev/vdb of=/dev/null count=1 iflag=direct", "grep 0 /sys/block/vdb/inflight", "sleep 0", "sync")
 	own.Freeze()
@@ -54,7 +73,7 @@ func TestNodeResumesTheDomainsThatPausedOnItAndNoOthers(t *testing.T) {
 	other.Kill()
 	guest.await(faulted)
 	rig.Contains(t, guest.virsh("domblkerror"), "vda: unspecified error", "vdb: unspecified error")
-	for _, v := range []*vm{mine, foreign, taken} {
+	for _, v := range []blank{mine, foreign, taken} {
 		v.trip()
 	}
 	other.Start()
@@ -62,7 +81,7 @@ func TestNodeResumesTheDomainsThatPausedOnItAndNoOthers(t *testing.T) {
 
 	own.Start()
 	mine.awaitRead()
-	checkLeftAlone(t, own, map[*vm]string{guest: faulted, foreign: faulted, taken: faulted, suspended: "paused (user)"})
+	checkLeftAlone(t, own, map[*vm]string{guest: faulted, foreign.vm: faulted, taken.vm: faulted, suspended.vm: "paused (user)"})
 }
 
 // checkLeftAlone fails the test unless each domain is in that state, and the node

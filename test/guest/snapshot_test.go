@@ -13,9 +13,10 @@ const fileRound = `rm -rf /scratch; mkdir /scratch; head -c 300k /payload >/scra
 	`dd if=/payload of=/files/new bs=32k skip=$i count=1 conv=fsync status=none; mv /files/new /files/$i; sync /files`
 
 func TestSnapshotOfAWritingGuestIsSoundAndItsCloneBoots(t *testing.T) {
-	c := clusterWithGuest(t)
+	t.Parallel()
+	h, c := newHost(t), clusterWithGuest(t)
 	n1, n2, n3 := c.Nodes[0], c.Nodes[1], c.Nodes[2]
-	parent := boot(t, n1, system)
+	parent := h.boot(n1, system)
 	parent.run("mkdir /files")
 	writer := parent.repeat(fileRound)
 
@@ -35,7 +36,7 @@ func TestSnapshotOfAWritingGuestIsSoundAndItsCloneBoots(t *testing.T) {
 
 	last := snapshots[len(snapshots)-1]
 	n2.Run("volume", "clone", last, "clone")
-	clone := boot(t, n2, "clone")
+	clone := h.boot(n2, "clone")
 	clone.run("[ ! -e /later ]", "cd /files", fmt.Sprintf("cat $(seq %d) >/tmp/files", synced),
 		fmt.Sprintf("dd if=/payload bs=32k skip=1 count=%d status=none | cmp - /tmp/files", synced),
 		"sha256sum -c /payload.sha256", "echo farewell >/note")

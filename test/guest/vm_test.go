@@ -33,29 +33,29 @@ const domainXML = `<domain type='%[1]s'>
 // userNetwork is a device that lets a guest reach the host's loopback.
 const userNetwork = `<interface type='user'><model type='virtio'/><rom enabled='no'/></interface>`
 
-// vm is a libvirt domain, which does not outlive its test.
+// vm is a libvirt domain, which does not outlive its host.
 type vm struct {
 	*console
 	t      *testing.T
+	host   *host
 	name   string
 	xml    string // The path of its description.
 	serial *net.UnixListener
 	qemu   *os.Process
 }
 
-// describeVM describes a guest with these devices, and listens for its console.
-func describeVM(t *testing.T, devices ...string) *vm {
+// describe describes a guest with these devices, and listens for its console.
+func (h *host) describe(devices ...string) *vm {
+	t := h.t
 	t.Helper()
 	dir := rig.Dir(t)
-	v := &vm{t: t, name: "kelpie-test-" + rand.Text(), xml: filepath.Join(dir, "domain.xml")}
-	t.Setenv("LC_ALL", "C")
-	share(t, v.xml, fmt.Sprintf(domainXML, domainType(t), v.name, dir, strings.Join(devices, "")))
-	share(t, filepath.Join(dir, "hook"), commandLoop)
+	v := &vm{t: t, host: h, name: "kelpie-test-" + rand.Text(), xml: filepath.Join(dir, "domain.xml")}
+	writeFile(t, v.xml, fmt.Sprintf(domainXML, h.domainType(), v.name, dir, strings.Join(devices, "")))
+	writeFile(t, filepath.Join(dir, "hook"), commandLoop)
 	var err error
 	v.serial, err = net.ListenUnix("unix", &net.UnixAddr{Name: filepath.Join(dir, "console")})
 	rig.Check(t, err)
 	t.Cleanup(func() { _ = v.serial.Close() })
-	rig.Check(t, os.Chmod(v.serial.Addr().String(), 0o666))
 	return v
 }
 
@@ -67,42 +67,41 @@ func (v *vm) follow() {
 	v.console, v.qemu = newConsole(v.t, conn), peer(v.t, conn)
 }
 
-// powerOn starts a guest from a volume, through a node, on the machine's own libvirt.
-func powerOn(t *testing.T, n *rig.Node, volume string, devices ...string) *vm {
-	t.Helper()
-	uri, logs := startLibvirt(t)
-	t.Setenv("LIBVIRT_DEFAULT_URI", uri)
-	v := describeVM(t, n.Run("volume", "xml", volume), strings.Join(devices, ""))
+// define makes a persistent domain with these devices.
+func (h *host) define(devices ...string) *vm {
+	h.t.Helper()
+	v := h.describe(devices...)
+	rig.Run(h.t, h.virsh("define", v.xml, "--validate")...)
+	return v
+}
 
-	// The domain lasts no longer than this connection, which the events keep open.
-	keeper := rig.Start(t, "virsh", fmt.Sprintf("create %s --validate --autodestroy; event %s --all --loop", v.xml, v.name))
-	t.Cleanup(func() {
-		rig.Try(t, "virsh", "destroy", v.name) // It may be off already.
-		_ = os.Remove(filepath.Join(logs, v.name+".log"))
-	})
-	await(t, "libvirt to start the guest", func() bool {
-		if !keeper.Running() {
-			t.Fatal("libvirt did not start the guest")
-		}
-		return v.is("running")
-	})
+// powerOn starts a guest from a volume, through a node.
+func (h *host) powerOn(n *rig.Node, volume string, devices ...string) *vm {
+	h.t.Helper()
+	v := h.define(append(devices, h.element(n, volume))...)
+	v.virsh("start")
 	v.follow()
 	return v
 }
 
 // boot starts the small guest, and returns once it takes commands.
-func boot(t *testing.T, n *rig.Node, volume string, devices ...string) *vm {
-	t.Helper()
-	v := powerOn(t, n, volume, devices...)
-	v.expect("kelpie-guest: ready")
+func (h *host) boot(n *rig.Node, volume string, devices ...string) *vm {
+	h.t.Helper()
+	v := h.powerOn(n, volume, devices...)
 	v.awaitCommandLoop()
 	return v
+}
+
+// virsh runs a command on the domain.
+func (v *vm) virsh(command string, args ...string) string {
+	v.t.Helper()
+	return strings.TrimSpace(rig.Run(v.t, append(v.host.virsh(command, v.name), args...)...))
 }
 
 // shutDown presses the power button, and waits until the guest is off.
 func (v *vm) shutDown() {
 	v.t.Helper()
-	rig.Run(v.t, "virsh", "shutdown", v.name, "--mode", "acpi")
+	v.virsh("shutdown", "--mode", "acpi")
 	v.awaitOff()
 }
 
@@ -116,14 +115,14 @@ func (v *vm) resume() {
 		if v.is("running") {
 			return wrote
 		}
-		rig.Run(v.t, "virsh", "resume", v.name)
+		v.virsh("resume")
 		return false
 	})
 }
 
 // written returns libvirt's count of the bytes written to the guest's disk.
 func (v *vm) written() string {
-	return regexp.MustCompile(`wr_bytes \d+`).FindString(rig.Run(v.t, "virsh", "domblkstat", v.name, "vda"))
+	return regexp.MustCompile(`wr_bytes \d+`).FindString(v.virsh("domblkstat", "vda"))
 }
 
 // kill is kill -9 of QEMU.
@@ -136,42 +135,26 @@ func (v *vm) kill() {
 func (v *vm) awaitOff() {
 	v.t.Helper()
 	v.drain()
-	await(v.t, "libvirt to see that the guest is off", func() bool { return !v.exists() })
+	v.await("shut off")
 }
+
+// faulted is what libvirt says of a domain that a disk has paused.
+const faulted = "paused (I/O error)"
 
 // is reports whether libvirt says this of the domain's state, or of its reason.
 func (v *vm) is(state string) bool {
-	return strings.Contains(rig.Try(v.t, "virsh", "domstate", v.name, "--reason").Stdout, state)
+	v.t.Helper()
+	return strings.Contains(v.virsh("domstate", "--reason"), state)
 }
 
-func (v *vm) exists() bool {
-	return strings.Contains(rig.Run(v.t, "virsh", "list", "--name"), v.name)
+func (v *vm) await(state string) {
+	v.t.Helper()
+	await(v.t, v.name+" to be "+state, func() bool { return v.is(state) })
 }
 
-// startLibvirt returns the libvirt for this user, and where it logs domains.
-func startLibvirt(t *testing.T) (uri, logs string) {
+func writeFile(t *testing.T, path, text string) {
 	t.Helper()
-	if os.Geteuid() == 0 {
-		rig.Run(t, filepath.Join(rig.Root(), "scripts", "start-libvirt"))
-		return "qemu:///system", "/var/log/libvirt/qemu"
-	}
-	cache, err := os.UserCacheDir()
-	rig.Check(t, err)
-	return "qemu:///session", filepath.Join(cache, "libvirt", "qemu", "log")
-}
-
-func domainType(t *testing.T) string {
-	t.Helper()
-	if rig.Try(t, "virsh", "domcapabilities", "--virttype", "kvm", "--arch", "x86_64").Code == 0 {
-		return "kvm"
-	}
-	return "qemu"
-}
-
-// share writes a file that QEMU can read, though it may run as another user.
-func share(t *testing.T, path, text string) {
-	t.Helper()
-	rig.Check(t, os.WriteFile(path, []byte(text), 0o644))
+	rig.Check(t, os.WriteFile(path, []byte(text), 0o600))
 }
 
 // peer returns the process at the other end of a connection.
