@@ -44,8 +44,9 @@ func Interfere(ctx context.Context, o InterfereOptions) error {
 	}
 	if o.Image == "" {
 		r.storage.Size = o.Size
-	} else if o.Size > r.storage.Size {
-		return fmt.Errorf("the image has %s, which is less than the %s to use\nLower --size.", units.Size(r.storage.Size), units.Size(o.Size))
+	}
+	if err := r.checkFits(o.Size); err != nil {
+		return err
 	}
 	most := slices.Max(o.Neighbours)
 	// The client and the server each hold every request in flight.
@@ -75,9 +76,11 @@ func (o InterfereOptions) measure(ctx context.Context, r *run, f *fleet) error {
 	loads := make([]*load.Load, f.VMs)
 	for i, client := range connections.Clients {
 		loads[i], f.Machines[i].Host = &load.Load{Pattern: load.Pattern(o.Neighbour), Disk: client, Size: o.Size}, connections.Via[i]
+		began := time.Now()
 		if err := load.Fill(ctx, client, o.Size); err != nil {
 			return fmt.Errorf("cannot fill %s: %w", f.Machines[i].Name, err)
 		}
+		f.Machines[i].Fill = f.phase(began, time.Now(), result.Bytes{Written: o.Size})
 		f.progress.advance()
 	}
 	loads[0].Pattern = load.Pattern(o.Subject)

@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"path/filepath"
 	"slices"
 	"strings"
 	"time"
@@ -79,6 +80,9 @@ func (o Options) check() error {
 		case name == backend.RBD && o.CephConfig == "":
 			return invalidf("the back end rbd needs a Ceph cluster\nName its configuration file with --ceph.")
 		}
+	}
+	if i := slices.IndexFunc(o.Sockets, func(path string) bool { return !filepath.IsAbs(path) }); i >= 0 {
+		return invalidf("the socket %q has no absolute path, which QEMU needs", o.Sockets[i])
 	}
 	if volume, snapshot, _ := strings.Cut(o.Image, "@"); o.Image != "" && (volume == "" || snapshot == "") {
 		return invalidf("the image %q is not a snapshot\nName one as NAME@SNAP. To make one: kelpie snapshot create NAME@SNAP", o.Image)

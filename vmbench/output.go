@@ -3,6 +3,7 @@ package vmbench
 import (
 	"bytes"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -12,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/kelpie/kelpie/internal/units"
+	"github.com/kelpie/kelpie/vmbench/internal/report"
 	"github.com/kelpie/kelpie/vmbench/internal/result"
 )
 
@@ -31,26 +33,26 @@ func (r *run) checkOut() error {
 }
 
 func (r *run) writeOut() error {
-	for _, file := range []struct {
-		name  string
-		write func(io.Writer) error
-	}{
-		{"result.json", r.writeJSON},
-		{"vms.csv", r.result.WriteCSV},
-	} {
-		var content bytes.Buffer
-		if err := file.write(&content); err != nil {
-			return err
-		}
-		if err := os.WriteFile(filepath.Join(r.Out, file.name), content.Bytes(), 0o666); err != nil {
-			return err
-		}
+	err := errors.Join(
+		r.writeFile("result.json", r.writeJSON),
+		r.writeFile("vms.csv", r.result.WriteCSV),
+		r.writeFile("report.html", func(w io.Writer) error { return report.Write(w, r.result) }),
+	)
+	if err == nil {
+		fmt.Fprintf(r.Log, "The report is %s\n", filepath.Join(r.Out, "report.html"))
 	}
-	fmt.Fprintf(r.Log, "The results are in %s\n", r.Out)
-	if r.JSON == nil {
-		return nil
+	if r.JSON != nil {
+		err = errors.Join(err, r.writeJSON(r.JSON))
 	}
-	return r.writeJSON(r.JSON)
+	return err
+}
+
+func (r *run) writeFile(name string, write func(io.Writer) error) error {
+	var content bytes.Buffer
+	if err := write(&content); err != nil {
+		return err
+	}
+	return os.WriteFile(filepath.Join(r.Out, name), content.Bytes(), 0o666)
 }
 
 func (r *run) writeJSON(w io.Writer) error {
@@ -65,16 +67,22 @@ func (r *run) failures() error {
 	if len(failed) == 0 {
 		return nil
 	}
-	first, console := failed[0], ""
-	if lines := strings.Split(first.Console, "\n"); first.Console != "" {
-		console = "\nIts console ends:\n  | " + strings.Join(lines[max(0, len(lines)-consoleLines):], "\n  | ")
+	first := failed[0]
+	return fmt.Errorf("%s failed. %s: %s%s\nThe report has each failure.", units.Count(len(failed), "VM"), first.Name, first.Error, consoleEnd(first.Console))
+}
+
+// consoleEnd is for the end of an error.
+func consoleEnd(console string) string {
+	if console == "" {
+		return ""
 	}
-	return fmt.Errorf("%s failed. %s: %s%s\nThe report has each failure.", units.Count(len(failed), "VM"), first.Name, first.Error, console)
+	lines := strings.Split(console, "\n")
+	return "\nIts console ends:\n  | " + strings.Join(lines[max(0, len(lines)-consoleLines):], "\n  | ")
 }
 
 // summary is a fleet's line in the log.
 func summary(command string, f *result.Fleet) string {
-	line := fmt.Sprintf("%-5s %4d VMs: ", f.Backend, f.VMs)
+	line := fmt.Sprintf("%-5s %8s: ", f.Backend, units.Count(f.VMs, "VM"))
 	switch i := f.Interference; {
 	case i != nil:
 		return fmt.Sprintf("%-5s %.0f IOPS alone, %.0f beside %s at %s/s: pressure %.2f", f.Backend, i.Alone.IOPS, i.Shared.IOPS,

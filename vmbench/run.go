@@ -12,6 +12,7 @@ import (
 	"runtime"
 	"slices"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/kelpie/kelpie/api"
@@ -114,6 +115,9 @@ func (r *run) newName() string {
 
 // perform gives work a directory, and then reports the fleets that it finished.
 func (r *run) perform(work func() error) error {
+	if _, err := os.Lstat(r.Out); err != nil {
+		defer func() { _ = syscall.Rmdir(r.Out) }() // It stays if it has results.
+	}
 	if err := r.checkOut(); err != nil {
 		return err
 	}

@@ -47,7 +47,7 @@ func jsonFlag() cli.Flag { return cmdline.Switch("json", "print result.json") }
 func commonFlags() []cli.Flag {
 	return []cli.Flag{
 		flag("image", "", "the snapshot to clone, as `NAME@SNAP`"),
-		&cli.StringFlag{Name: "backends", DefaultText: "thin, and rbd with --ceph", Usage: "compare a `LIST` of thin, full, qcow2 and rbd"},
+		&cli.StringFlag{Name: "backends", DefaultText: "thin, and rbd with --ceph", Usage: "compare these `BACKENDS`, with commas: thin, full, qcow2, rbd"},
 		flag("repeat", "1", "run each fleet `N` times"),
 		cmdline.Switch("cold", "give each fleet a new copy of the image, which no cache holds"),
 		&cli.StringSliceFlag{Name: "socket", Usage: "the `PATH` of a gateway's NBD socket, if not that of --dir; may be repeated"},

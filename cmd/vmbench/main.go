@@ -3,8 +3,8 @@
 package main
 
 import (
+	"cmp"
 	"context"
-	"io"
 	"os"
 
 	"github.com/urfave/cli/v2"
@@ -13,20 +13,26 @@ import (
 )
 
 func main() {
-	os.Exit(run(context.Background(), os.Args[1:], os.Stdout, os.Stderr))
+	os.Exit(program().Run(context.Background(), os.Args[1:], os.Stdin, os.Stdout, os.Stderr))
 }
 
-// run runs one command line, and returns its exit status.
-func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
+func program() cmdline.Program {
 	return cmdline.Program{
 		Name:  "vmbench",
 		Usage: "measure a fleet of VMs on Kelpie, and on other storage",
 		Description: cmdline.Help("Each run writes result.json, vms.csv and report.html, and removes all else that it made.",
 			"vmbench boot --image debian@v1 --vms 1,2,4,8 --out boots"),
 		Commands: []*cli.Command{
-			interfereCommand(),
-			cmdline.VersionCommand("vmbench", dirFlag()),
+			bootCommand(), replayCommand(), ioCommand(), interfereCommand(), cmdline.VersionCommand("vmbench", dirFlag()),
 		},
-		Early: []cli.Flag{dirFlag(), jsonFlag()},
-	}.Run(ctx, args, os.Stdin, stdout, stderr)
+		Early:  []cli.Flag{dirFlag(), jsonFlag()},
+		Narrow: narrow,
+	}
+}
+
+// narrow says what completion should offer for the placeholders that it does not know.
+func narrow(_, placeholder string) string {
+	return cmp.Or(map[string]string{
+		"SIGN": "ping|console|agent", "BACKENDS": "thin|full|qcow2|rbd", "FOLDER": "DIR", "PATH": "FILE",
+	}[placeholder], placeholder)
 }

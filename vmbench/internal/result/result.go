@@ -75,6 +75,7 @@ type VM struct {
 	Host     string `json:"host"`
 	Clone    *Phase `json:"clone,omitempty"`
 	Boot     *Phase `json:"boot,omitempty"`
+	Fill     *Phase `json:"fill,omitempty"`
 	Work     *Phase `json:"work,omitempty"`
 	Shutdown *Phase `json:"shutdown,omitempty"`
 	Rate     *Rate  `json:"rate,omitempty"`
@@ -84,11 +85,11 @@ type VM struct {
 }
 
 // PhaseNames are in the order of VM.Phases.
-var PhaseNames = [...]string{"clone", "boot", "work", "shutdown"}
+var PhaseNames = [...]string{"clone", "boot", "fill", "work", "shutdown"}
 
 // Phases returns the VM's phases in the order that they happen.
 func (v *VM) Phases() [len(PhaseNames)]*Phase {
-	return [...]*Phase{v.Clone, v.Boot, v.Work, v.Shutdown}
+	return [...]*Phase{v.Clone, v.Boot, v.Fill, v.Work, v.Shutdown}
 }
 
 // Phase is a stretch of a VM's life. Start counts from the beginning of its fleet.

@@ -51,7 +51,7 @@ func (f *Fleet) SumUp() {
 		if vm.Error != "" {
 			f.Failed++
 		}
-		for _, p := range []*Phase{vm.Boot, vm.Work, vm.Shutdown} {
+		for _, p := range []*Phase{vm.Boot, vm.Fill, vm.Work, vm.Shutdown} {
 			if p != nil {
 				guests = guests.Plus(p.Bytes)
 			}

@@ -26,10 +26,12 @@ type Cluster struct {
 
 type counterID struct{ node, disk, what string }
 
-// Totals are the bytes of all disks, and what each gateway has fetched.
+// Totals are the bytes of all disks, what each gateway has fetched, and the bytes of
+// each volume since it was opened.
 type Totals struct {
 	Disks   result.Bytes
 	Fetched map[string]int64
+	Volumes map[string]result.Bytes
 }
 
 // NewCluster returns a Cluster that has yet to take its first reading.
@@ -43,7 +45,17 @@ func (c *Cluster) Read(ctx context.Context) (Totals, error) {
 	defer func() { <-c.turn }()
 	traffic, err := api.GetTraffic.Call(ctx, c.client, api.None{})
 	c.add(traffic)
-	return Totals{c.totals.Disks, maps.Clone(c.totals.Fetched)}, err
+	return Totals{c.totals.Disks, maps.Clone(c.totals.Fetched), volumeBytes(traffic)}, err
+}
+
+func volumeBytes(traffic api.Traffic) map[string]result.Bytes {
+	volumes := map[string]result.Bytes{}
+	for _, n := range traffic.Nodes {
+		for _, v := range n.Volumes {
+			volumes[v.Name] = volumes[v.Name].Plus(result.Bytes{Read: v.Read.Bytes, Written: v.Write.Bytes})
+		}
+	}
+	return volumes
 }
 
 func (c *Cluster) add(traffic api.Traffic) {
