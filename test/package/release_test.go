@@ -101,5 +101,9 @@ func TestPackageFromInstallToPurge(t *testing.T) {
 	if left := c.run("find /etc /usr/bin /usr/libexec /usr/lib/systemd /usr/share/doc -name '*kelpie*'; cat " + rules); left != "" {
 		t.Errorf("it left %s", left)
 	}
-	c.run("mkdir -p /etc/default; cp /options /etc/default/kelpie; dpkg --force-confold -i /kelpie.deb; " + readBack)
+
+	t.Log("Installed again, it waits for its options, and then serves the data.")
+	c.run("dpkg -i /kelpie.deb", "has a node already")
+	c.try("systemctl is-active kelpie || systemctl is-enabled kelpie").Want(t, 1)
+	c.run("cp /options /etc/default/kelpie; systemctl enable --now kelpie; " + readBack)
 }
