@@ -98,7 +98,7 @@ func TestBadRequestsDoNothing(t *testing.T) {
 		{"POST", "/v1/volume/delete", `{"name":"a","dry_run":true}`, "dry_run"},
 		{"POST", "/v1/volume/delete", `{"name":"a"}{}`, "more follows"},
 		{"POST", "/v1/volume/delete", `{"name":"` + strings.Repeat("a", 64<<10) + `"}`, "too large"},
-		{"GET", "/v1/volume/delete", `{"name":"a"}`, "does not know"},
+		{"GET", "/v1/volume/delete", `{"name":"a"}`, "Send it with POST"},
 		{"POST", "/v2/volume/delete", `{"name":"a"}`, "same release"},
 	} {
 		w := httptest.NewRecorder()

@@ -9,8 +9,8 @@ import (
 // narrow says what completion should offer where help says only NAME, or the like.
 func narrow(command, placeholder string) string {
 	switch command + " " + placeholder {
-	case "volume create NAME", "volume import NAME", "volume xml NAME":
-		return "" // A new name, or that of a device.
+	case "volume create NAME", "volume import NAME", "volume xml NAME", "volume attach NAME", "snapshot create NAME":
+		return "" // A new name, or that of a device or a domain.
 	case "volume rename OLD":
 		return "VOLUME"
 	case "snapshot create NAME@SNAP":

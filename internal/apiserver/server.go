@@ -9,6 +9,8 @@ import (
 	"io"
 	"net/http"
 	"net/http/pprof"
+	"net/url"
+	"strings"
 
 	"github.com/kelpie/kelpie/api"
 )
@@ -25,10 +27,19 @@ func NewMux() *http.ServeMux {
 	mux.HandleFunc("/debug/pprof/symbol", pprof.Symbol)
 	mux.HandleFunc("/debug/pprof/trace", pprof.Trace)
 	mux.HandleFunc("/", func(w http.ResponseWriter, r *http.Request) {
-		writeError(w, api.Errorf(api.NotFound, "the node does not know the request %s %s\n"+
-			"Use the same release of kelpie as the node runs.", r.Method, r.URL.Path))
+		writeError(w, api.Errorf(api.NotFound, "the node does not know the request %s %s\n%s", r.Method, r.URL.Path, advise(mux, r.URL)))
 	})
 	return mux
+}
+
+// advise says what to do about a request that has no route.
+func advise(mux *http.ServeMux, target *url.URL) string {
+	for _, method := range []string{http.MethodGet, http.MethodPost} {
+		if _, pattern := mux.Handler(&http.Request{Method: method, URL: target}); strings.HasPrefix(pattern, method) {
+			return "Send it with " + method + "."
+		}
+	}
+	return "Use the same release of kelpie as the node runs."
 }
 
 // Handle serves a route with serve, whose context ends if the client leaves.
