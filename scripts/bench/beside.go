@@ -5,7 +5,6 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
-	"log"
 	"slices"
 	"strconv"
 	"strings"
@@ -47,7 +46,7 @@ func (o options) runBeside(ctx context.Context, t turn, dir string, r *results) 
 		if figure <= 0 {
 			return fmt.Errorf("it gave no figure for %s:\n%s", w.name, tail(last))
 		}
-		log.Printf("  %-10s %7.0f %s", w.name, figure, w.unit)
+		w.log(figure)
 		r.add(t, w, sample{Figure: figure})
 	}
 	return nil

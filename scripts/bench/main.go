@@ -22,7 +22,11 @@ import (
 	"syscall"
 )
 
-const mib = 1 << 20
+const (
+	mib = 1 << 20
+	// suiteMiB is the size of the volume that scripts/suite works on.
+	suiteMiB = 1024
+)
 
 // options are what the flags ask for.
 type options struct {
@@ -59,7 +63,7 @@ func parseFlags(args []string, help io.Writer) (o options, err error) {
 	systems := flags.String("systems", kelpieName+","+cephName, "the `LIST` of systems to measure")
 	parts := flags.String("parts", strings.Join(partNames, ","), "the `LIST` of parts to run")
 	only := flags.String("only", "", "run only this `LIST` of workloads, and the fill that they need")
-	size := flags.Int64("mib", 1024, "the size of the suite's volume; the other parts scale with it")
+	size := flags.Int64("mib", suiteMiB, "the size of the suite's volume; the other parts scale with it")
 	beside := flags.String("beside", "", "also run `COMMAND` in each round of the suite; it takes the flags of scripts/suite, and prints its line")
 	flags.IntVar(&o.rounds, "rounds", 3, "how often to run the suite; the other parts run once")
 	flags.IntVar(&o.seconds, "seconds", 6, "the length of the suite's timed workloads; the other parts scale with it")
@@ -76,6 +80,8 @@ func parseFlags(args []string, help io.Writer) (o options, err error) {
 		return o, fmt.Errorf("%q is not a flag; see -help", flags.Arg(0))
 	case o.rounds < 1 || o.seconds < 1:
 		return o, errors.New("-rounds and -seconds must be at least 1")
+	case len(o.beside) > 0 && *size != suiteMiB:
+		return o, fmt.Errorf("-beside always works on %d MiB; leave out -mib", suiteMiB)
 	case *size < 64 || *size > 1<<20 || *size%64 != 0:
 		return o, errors.New("-mib must be a multiple of 64, up to 1048576")
 	}

@@ -4,9 +4,6 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
-	"fmt"
-	"io"
-	"log"
 	"os"
 	"path/filepath"
 	"runtime"
@@ -74,22 +71,17 @@ func (r *results) add(t turn, w workload, s sample) {
 	r.Rows[i].Samples[t.system] = append(r.Rows[i].Samples[t.system], s)
 }
 
-// save prints the tables, and keeps them and the samples in dir.
-func (r *results) save(dir string, out io.Writer) error {
-	if len(r.Rows) == 0 {
-		return nil
-	}
+// save writes the tables so far, and their samples, in dir. It leaves those of an
+// earlier run until it has something to put in their place.
+func (r *results) save(dir string) error {
+	r.Seconds = time.Since(r.Began).Seconds()
 	samples, err := json.MarshalIndent(r, "", "  ")
-	if err != nil {
+	if err != nil || len(r.Rows) == 0 {
 		return err
 	}
-	tables, path := r.markdown(), filepath.Join(dir, "results")
-	err = errors.Join(os.WriteFile(path+".json", append(samples, '\n'), 0o644), os.WriteFile(path+".md", []byte(tables), 0o644))
-	if err == nil {
-		log.Printf("wrote %[1]s.json and %[1]s.md", path)
-	}
-	_, printErr := fmt.Fprint(out, tables)
-	return errors.Join(err, printErr)
+	return errors.Join(
+		os.WriteFile(filepath.Join(dir, "results.json"), append(samples, '\n'), 0o644),
+		os.WriteFile(filepath.Join(dir, "results.md"), []byte(r.markdown()), 0o644))
 }
 
 // summary is one quantity over a system's rounds. It is zero if there were none.

@@ -9,7 +9,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -41,10 +40,11 @@ func run(ctx context.Context, o options, out io.Writer) error {
 		return err
 	}
 	r := newResults(ctx, o)
+	log.Printf("results.md and results.json in %s grow with each turn", o.out)
 	var failures []error
 	for i, t := range turns {
 		log.Printf("%d of %d: %s on %s", i+1, len(turns), t.title, t.system)
-		err := o.take(ctx, t, r)
+		err := errors.Join(o.take(ctx, t, r), r.save(o.out))
 		if ctx.Err() != nil {
 			failures = append(failures, errors.New("interrupted"))
 			break
@@ -53,8 +53,8 @@ func run(ctx context.Context, o options, out io.Writer) error {
 			failures = append(failures, fmt.Errorf("%s on %s: %w", t.title, t.system, err))
 		}
 	}
-	r.Seconds = time.Since(r.Began).Seconds()
-	return errors.Join(append(failures, r.save(o.out, out))...)
+	_, err := fmt.Fprint(out, r.markdown())
+	return errors.Join(append(failures, err)...)
 }
 
 // prepare finds at the start what would otherwise fail after minutes.
@@ -128,13 +128,15 @@ func (t turn) play(ctx context.Context, s system, dir string, r *results) error 
 		if err != nil {
 			return fmt.Errorf("%s: %w", w.name, err)
 		}
-		log.Printf("  %-10s %7.0f %s", w.name, measured.Figure, w.unit)
+		w.log(measured.Figure)
 		if slices.Contains(t.jobs, w) {
 			r.add(t, w, measured)
 		}
 	}
 	return nil
 }
+
+func (w workload) log(figure float64) { log.Printf("  %-10s %7.0f %s", w.name, figure, w.unit) }
 
 // syncDisk waits until the file system of dir has nothing left to write.
 func syncDisk(dir string) error {
