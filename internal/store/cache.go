@@ -133,6 +133,21 @@ func (s *Store) pinMap(id layerKey) (*cachedMap, error) {
 	return nil, s.err
 }
 
+// cold reports whether a layer's map would have to be read.
+func (s *Store) cold(id layerKey) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.cache.entries[id] == nil && s.table.layer(id) != nil
+}
+
+// warm brings a layer's map into the cache, if it can.
+func (s *Store) warm(id layerKey) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	m, _ := s.pinMap(id) // Whoever needs the map meets the error too.
+	s.cache.unpin(m)
+}
+
 // readMap reads a layer's slot without s.mu, which the caller holds. It reports
 // whether the slot was the layer's throughout.
 func (s *Store) readMap(id layerKey, l layer, how access) (m *blockMap, current bool, err error) {

@@ -46,15 +46,21 @@ func (g *ring) hasRoomFor(r *record) bool {
 	return g.head-g.tail+g.promised+r.room() <= limit
 }
 
-// commit makes a prepared record durable and applies it. Whoever finds the
-// journal idle writes the next batch for all who wait, so a lone write is
-// handed to no other goroutine. The caller holds s.mu.
-func (s *Store) commit(r *record) error {
+// enqueue puts a prepared record in line for the journal. The caller holds s.mu,
+// and goes on to awaitCommit.
+func (s *Store) enqueue(r *record) error {
 	if err := s.awaitRoom(r); err != nil {
 		return err
 	}
 	s.ring.promised += r.room()
 	s.ring.queue = append(s.ring.queue, r)
+	return nil
+}
+
+// awaitCommit returns when a queued record is durable and has taken effect. Whoever
+// finds the journal idle writes the next batch for all who wait, so a lone write is
+// handed to no other goroutine.
+func (s *Store) awaitCommit(r *record) error {
 	for !r.done {
 		if s.ring.writing {
 			s.changed.Wait()
@@ -75,6 +81,10 @@ func (s *Store) awaitRoom(r *record) error {
 				s.refusal = err
 			}
 			return err
+		}
+		if len(s.ring.queue) > 0 && !s.ring.writing {
+			s.writeBatch() // The caller's own records may have the room, where no checkpoint frees it.
+			continue
 		}
 		s.ring.waiting++
 		s.wakeKeeper()

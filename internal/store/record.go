@@ -27,6 +27,14 @@ type Change struct {
 	Binding bool
 }
 
+// Bytes returns how much data the change has.
+func (c Change) Bytes() (n int) {
+	for _, e := range c.Extents {
+		n += len(e.Data)
+	}
+	return n
+}
+
 // The first byte of a record.
 const (
 	changeRecord  = 1

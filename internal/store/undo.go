@@ -21,11 +21,11 @@ const (
 	DropUndo
 )
 
-// undoFor returns the record that must go just before r, or nil. Whole spans hand
-// their cells over to the undo; only the other blocks are copied.
-func (s *Store) undoFor(r *record, what Undo) (*record, error) {
+// addUndo returns r with the record that must go just before it, if any. Whole spans
+// hand their cells over to the undo; only the other blocks are copied.
+func (s *Store) addUndo(r *record, what Undo) (*record, error) {
 	if what == KeepUndo || what == DropUndo && !s.Stat(r.id.key).Undo {
-		return nil, nil
+		return r, nil
 	}
 	u := &record{id: layerKey{r.id.key, UndoLayer}, version: r.version, saves: r.id.layer, isUndo: true}
 	saved := r.pieces
@@ -43,7 +43,8 @@ func (s *Store) undoFor(r *record, what Undo) (*record, error) {
 	if r.room()+u.room() > maxBatch {
 		return nil, fmt.Errorf("%w: the change is too large to be undone", ErrInvalid)
 	}
-	return u, nil
+	r.undo = u
+	return r, nil
 }
 
 // saveBlocks adds to an undo a copy of some blocks of one span.
