@@ -114,9 +114,8 @@ func info(c *codec, i *store.Info) {
 	})
 }
 
-// payload returns the data of extents, in their order.
-func payload(extents []store.Extent) [][]byte {
-	parts := make([][]byte, 0, len(extents))
+// payload appends the data of extents to parts, in their order.
+func payload(parts [][]byte, extents []store.Extent) [][]byte {
 	for _, e := range extents {
 		if e.Kind == store.Data {
 			parts = append(parts, e.Data)
@@ -127,15 +126,21 @@ func payload(extents []store.Extent) [][]byte {
 
 // attach is the reverse of payload.
 func attach(extents []store.Extent, body []byte) error {
-	for i, e := range extents {
-		if e.Kind != store.Data {
-			continue
+	return attachAll([]writeRequest{{Extents: extents}}, body)
+}
+
+func attachAll(writes []writeRequest, body []byte) error {
+	for _, q := range writes {
+		for i, e := range q.Extents {
+			if e.Kind != store.Data {
+				continue
+			}
+			n := e.Count * ids.BlockSize
+			if n > len(body) {
+				return errMalformed
+			}
+			q.Extents[i].Data, body = body[:n], body[n:]
 		}
-		n := e.Count * ids.BlockSize
-		if n > len(body) {
-			return errMalformed
-		}
-		extents[i].Data, body = body[:n], body[n:]
 	}
 	if len(body) > 0 {
 		return errMalformed

@@ -20,7 +20,7 @@ func (op[Q, R, PQ, PR]) messages() []message { return []message{PQ(new(Q)), PR(n
 // blankMessages returns the request and the reply of every op.
 func blankMessages() []message {
 	return slices.Concat(opWrite.messages(), opRead.messages(), opStat.messages(), opMark.messages(),
-		opSurvey.messages(), opLevel.messages(), opFetch.messages(), opCompare.messages())
+		opSurvey.messages(), opLevel.messages(), opFetch.messages(), opCompare.messages(), opBundle.messages())
 }
 
 // randomMessages sets every field, so that one which a message fails to name shows.
@@ -101,7 +101,7 @@ func TestBlocksOutsideAnObjectAreRefused(t *testing.T) {
 func TestDataMustMatchItsExtents(t *testing.T) {
 	body := slices.Concat(bytes.Repeat([]byte{1}, 2*ids.BlockSize), bytes.Repeat([]byte{2}, ids.BlockSize))
 	extents := []store.Extent{{Count: 2, Kind: store.Data}, {Block: 2, Count: 5, Kind: store.Zero}, {Block: 9, Count: 1, Kind: store.Data}}
-	if err := attach(extents, body); err != nil || len(extents[2].Data) != ids.BlockSize || !bytes.Equal(slices.Concat(payload(extents)...), body) {
+	if err := attach(extents, body); err != nil || len(extents[2].Data) != ids.BlockSize || !bytes.Equal(slices.Concat(payload(nil, extents)...), body) {
 		t.Errorf("the data did not come back as it was, error %v", err)
 	}
 	for _, wrong := range [][]byte{nil, body[1:], append(body, 0)} {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
@@ -138,19 +139,31 @@ func (w *Writer) send(index ids.Index, o *object, q writeRequest, c change) (bas
 }
 
 func (s *Service) writeAll(ctx context.Context, v view, q writeRequest, c change) ([]writeReply, error) {
-	return gather(ctx, s.peers, v, v.group.Members(), func(ctx context.Context, disk ids.Disk) (r writeReply, err error) {
+	share := func(disk ids.Disk) writeRequest {
 		q := q
 		q.Extents = c.extents[v.group.ShardOf(disk)]
-		if d := s.disks[disk]; d != nil {
-			r, err = d.write(ctx, q)
+		return q
+	}
+	alone := func(ctx context.Context, disk ids.Disk) (writeReply, error) { return s.writeTo(ctx, disk, share(disk)) }
+	return gatherBy(ctx, s.peers, v, v.group.Members(), alone, func(e errand[writeReply]) {
+		if q := share(e.disk); q.small() && slices.Contains(v.group.InSync, e.disk) {
+			s.courierTo(e.disk).post(parcel{q, e})
 		} else {
-			r, _, err = opWrite.call(ctx, s.peers, disk, q, payload(q.Extents)...)
+			e.start()
 		}
-		if err == nil {
-			s.noteFull(disk, r.Fullness)
-		} else if errors.Is(err, store.ErrNoSpace) {
-			s.noteFull(disk, jammed)
-		}
-		return r, err
 	})
+}
+
+func (s *Service) writeTo(ctx context.Context, disk ids.Disk, q writeRequest) (r writeReply, err error) {
+	if d := s.disks[disk]; d != nil {
+		r, err = d.write(ctx, q)
+	} else {
+		r, _, err = opWrite.call(ctx, s.peers, disk, q, payload(nil, q.Extents)...)
+	}
+	if err == nil {
+		s.noteFull(disk, r.Fullness)
+	} else if errors.Is(err, store.ErrNoSpace) {
+		s.noteFull(disk, jammed)
+	}
+	return r, err
 }

@@ -122,6 +122,22 @@ func (d *Disk) lock(ctx context.Context, a address, role func(*catalog.Group) bo
 	return now, err
 }
 
+// tryLock is lock for an in-sync disk, unless that would wait or fail.
+func (d *Disk) tryLock(a address) (view, bool) {
+	if !closed(d.synced) || d.state().Epoch < a.Epoch {
+		return view{}, false
+	}
+	v, err := d.current(a)
+	if err != nil || !d.inSync(v.group) || d.locks.try(v.key) != nil {
+		return view{}, false
+	}
+	now, err := d.current(a) // As in lock.
+	if err != nil {
+		d.locks.unlock(v.key)
+	}
+	return now, err == nil
+}
+
 // markOf returns the volume's settled mark: every write up to it is on all the
 // disks that it had to reach, or on none.
 func (d *Disk) markOf(v *catalog.Volume) ids.Version {
@@ -175,15 +191,19 @@ func (d *Disk) stillCurrent(a address) error {
 // apply changes a locked object.
 func (d *Disk) apply(c store.Change) (store.Info, error) {
 	info, err := d.store.Apply(c)
-	if err != nil {
-		return info, err
+	if err == nil {
+		d.changed(c, info)
 	}
+	return info, err
+}
+
+// changed notes what a change leaves to do, or has made needless.
+func (d *Disk) changed(c store.Change, info store.Info) {
 	d.damage.overwritten(c)
 	// Every layer is some view's highest until a view goes.
 	if v := d.state().Volume(c.Key.Volume); info.Undo || v != nil && v.Pruned != 0 && (len(info.Layers) > 1 || c.Layer != v.Top()) {
 		d.backlog.add(c.Key)
 	}
-	return info, nil
 }
 
 func empty(i store.Info) bool { return len(i.Layers) == 0 }

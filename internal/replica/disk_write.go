@@ -29,11 +29,7 @@ func (d *Disk) write(ctx context.Context, q writeRequest) (writeReply, error) {
 		if !q.landsOn(have) {
 			return writeReply{}, errGap
 		}
-		change := store.Change{Key: v.key, Version: q.Version, Layer: q.Layer, Extents: q.Extents, Binding: true}
-		if v.code != nil {
-			change.Undo = store.SaveUndo
-		}
-		if have, err = d.apply(change); err != nil {
+		if have, err = d.apply(q.change(v)); err != nil {
 			return writeReply{}, err
 		}
 	}
@@ -41,6 +37,42 @@ func (d *Disk) write(ctx context.Context, q writeRequest) (writeReply, error) {
 		d.joined.note(v)
 	}
 	return writeReply{Empty: empty(have), Fullness: d.fullness()}, nil
+}
+
+// writeBundle applies, with one write to the journal, those writes that are the next
+// for their objects and have nothing to wait for. So none holds up the others.
+func (d *Disk) writeBundle(b bundle) receipts {
+	d.service.guests.noteHere()
+	changes, places := make([]store.Change, 0, len(b.Writes)), make([]int, 0, len(b.Writes))
+	for i, q := range b.Writes {
+		v, ok := d.tryLock(q.address)
+		if !ok {
+			continue
+		}
+		d.store.SetMark(q.Volume, q.Mark)
+		if have := d.store.Stat(v.key); d.applied(v, have, q) || !q.landsOn(have) {
+			d.locks.unlock(v.key)
+			continue
+		}
+		changes, places = append(changes, q.change(v)), append(places, i)
+	}
+	each := make([]receipt, len(b.Writes))
+	for i, outcome := range d.store.ApplyAll(changes) {
+		if outcome.Err == nil {
+			d.changed(changes[i], outcome.Info)
+			each[places[i]] = receipt{Applied: true, Empty: empty(outcome.Info)}
+		}
+		d.locks.unlock(changes[i].Key)
+	}
+	return receipts{each, d.fullness()}
+}
+
+func (q *writeRequest) change(v view) store.Change {
+	c := store.Change{Key: v.key, Version: q.Version, Layer: q.Layer, Extents: q.Extents, Binding: true}
+	if v.code != nil {
+		c.Undo = store.SaveUndo
+	}
+	return c
 }
 
 // applied reports whether a write is a repeat. A generation's writes to an object

@@ -19,6 +19,7 @@ var (
 	opCompare = op[compareRequest, compareReply, *compareRequest, *compareReply](0x0308)
 	opShard   = op[shardRequest, shardReply, *shardRequest, *shardReply](0x0309)
 	opUndo    = op[levelRequest, nothing, *levelRequest, *nothing](0x030a)
+	opBundle  = op[bundle, receipts, *bundle, *receipts](0x030b)
 )
 
 type nothing struct{}
@@ -81,6 +82,32 @@ type writeReply struct {
 
 func (m *writeReply) fields(c *codec) {
 	flag(c, &m.Empty)
+	upTo(c, (*int)(&m.Fullness), int(jammed))
+}
+
+// bundle is followed by the data of its writes.
+type bundle struct{ Writes []writeRequest }
+
+func (m *bundle) fields(c *codec) {
+	list(c, &m.Writes, func(c *codec, q *writeRequest) { q.fields(c) })
+}
+
+// receipts has one for each write of a bundle.
+type receipts struct {
+	Each     []receipt
+	Fullness fullness
+}
+
+type receipt struct {
+	Applied bool // If not, the write must be sent alone, to learn why.
+	Empty   bool
+}
+
+func (m *receipts) fields(c *codec) {
+	list(c, &m.Each, func(c *codec, r *receipt) {
+		flag(c, &r.Applied)
+		flag(c, &r.Empty)
+	})
 	upTo(c, (*int)(&m.Fullness), int(jammed))
 }
 

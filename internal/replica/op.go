@@ -125,6 +125,12 @@ func (s *Service) serve() {
 		r, err := d.write(ctx, q)
 		return r, nil, err
 	})
+	opBundle.handle(s, func(d *Disk, _ context.Context, q bundle, body []byte) (receipts, *buffer.Buffer, error) {
+		if err := attachAll(q.Writes, body); err != nil {
+			return receipts{}, nil, err
+		}
+		return d.writeBundle(q), nil, nil
+	})
 	opRead.handle(s, func(d *Disk, ctx context.Context, q readRequest, _ []byte) (readReply, *buffer.Buffer, error) {
 		return d.read(ctx, q)
 	})

@@ -56,17 +56,18 @@ type Config struct {
 
 // Service is one node's part in replication.
 type Service struct {
-	catalog *catalog.Catalog
-	log     *slog.Logger
-	disks   map[ids.Disk]*Disk
-	peers   *peers
-	tasks   *tasks
-	guests  activity
-	origins *cache.Cache
-	fetched atomic.Int64 // Bytes of data, from disks into origins.
-	known   *lru.Cache[knownKey, ids.Version]
-	writers sync.Map // ids.Volume to *Writer
-	full    sync.Map // From an ids.Disk to the fullness that it last gave, unless that was roomy.
+	catalog  *catalog.Catalog
+	log      *slog.Logger
+	disks    map[ids.Disk]*Disk
+	peers    *peers
+	tasks    *tasks
+	guests   activity
+	origins  *cache.Cache
+	fetched  atomic.Int64 // Bytes of data, from disks into origins.
+	known    *lru.Cache[knownKey, ids.Version]
+	writers  sync.Map // ids.Volume to *Writer
+	couriers sync.Map // ids.Disk to *courier
+	full     sync.Map // From an ids.Disk to the fullness that it last gave, unless that was roomy.
 }
 
 // Start registers the service with the endpoint, which must not have started.

@@ -3,6 +3,7 @@ package replica
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -14,10 +15,15 @@ type tasks struct {
 
 	mu      sync.RWMutex
 	running sync.WaitGroup
+	work    chan func() // To an idle goroutine.
+	idle    atomic.Int32
 }
 
+// maxIdle goroutines are kept, since growing a new one's stack costs more than most tasks.
+const maxIdle = 128
+
 func newTasks() *tasks {
-	t := &tasks{}
+	t := &tasks{work: make(chan func())}
 	t.ctx, t.cancel = context.WithCancelCause(context.Background())
 	return t
 }
@@ -29,13 +35,31 @@ func (t *tasks) start(f func()) bool {
 	if t.ctx.Err() != nil {
 		return false
 	}
-	t.running.Go(f)
+	select {
+	case t.work <- f:
+	default:
+		t.running.Go(func() { t.serve(f) })
+	}
 	return true
+}
+
+// serve runs f, and then whatever else it is handed.
+func (t *tasks) serve(f func()) {
+	for f != nil {
+		f()
+		if f = nil; t.idle.Add(1) <= maxIdle {
+			f = <-t.work
+		}
+		t.idle.Add(-1)
+	}
 }
 
 func (t *tasks) close() {
 	t.mu.Lock()
-	t.cancel(ErrClosed)
+	if t.ctx.Err() == nil {
+		t.cancel(ErrClosed)
+		close(t.work)
+	}
 	t.mu.Unlock()
 	t.running.Wait()
 }

@@ -25,7 +25,7 @@ var mutations = []mutation{
 		"v != nil && v.Settled+1 >= generation", "v != nil",
 	},
 	{
-		"a snapshot without the pause", "volume/snapshot.go",
+		"a snapshot without the pause", "internal/volume/snapshot.go",
 		"w.Pause(ctx, q.Pause.Turn) == nil", "ctx.Err() == nil",
 	},
 	{
@@ -34,6 +34,6 @@ var mutations = []mutation{
 	},
 	{
 		"undo turned off", "internal/replica/disk_write.go",
-		"change.Undo = store.SaveUndo", "change.Undo = store.DropUndo",
+		"c.Undo = store.SaveUndo", "c.Undo = store.DropUndo",
 	},
 }
