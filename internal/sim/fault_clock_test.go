@@ -44,8 +44,8 @@ func TestF14ClusterThatWakesInAnotherCenturyGoesOn(t *testing.T) {
 // packages which decide on leases, faults and writes make no such call.
 func TestF14NoDecisionReadsTheWallClock(t *testing.T) {
 	stripping := []string{"UTC", "Local", "In", "Round", "AddDate", "Unix", "UnixMilli", "UnixMicro", "UnixNano"}
-	const onlyALabel = "../../volume/snapshot.go" // It dates snapshots.
-	for _, dir := range []string{"../consensus", "../steward", "../replica", "../recovery", "../store", "../wire", "../../volume"} {
+	const onlyALabel = "../volume/snapshot.go" // It dates snapshots.
+	for _, dir := range []string{"../consensus", "../steward", "../replica", "../recovery", "../store", "../wire", "../volume"} {
 		paths, err := filepath.Glob(dir + "/*.go")
 		if err != nil || len(paths) == 0 {
 			t.Fatalf("%s has no files: %v", dir, err)
