@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [debian]
+  build-tags: [debian, packages]
 
 linters:
   default: standard
