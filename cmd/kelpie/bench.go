@@ -50,7 +50,9 @@ func bench(in invocation) error {
 		return nil
 	})
 	in.progress("")
-	if err != nil {
+	if api.Is(err, api.Invalid) {
+		return asUsage(err)
+	} else if err != nil {
 		return err
 	}
 	return in.report(r, func(w io.Writer) { writeBench(w, r) })
