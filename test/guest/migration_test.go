@@ -17,13 +17,14 @@ func TestLiveMigrationUnderWrites(t *testing.T) {
 	there, here := newHost(t, n2.Dir, n1.Dir), newHost(t)
 	n1.Flags = []string{"--libvirt", here.uri()}
 	guest := here.boot(n1, system)
+	guest.run("cat /payload >/dev/null") // With this in memory, a crawl would take minutes.
 	copier := guest.repeat(copyBlock)
 	copier.await(5)
 
 	migration := guest.crawlTo(there)
 	copier.await(5)
 	checkClients(t, n1, "n1", 2)
-	n1.Try("volume", "resize", system, "+1M").Want(t, 1, "being migrated")
+	n1.Try("volume", "resize", system, "+1M", "--libvirt", here.uri()).Want(t, 1, "being migrated")
 	guest.cancel(migration)
 	copier.await(5)
 	checkClients(t, n1, "n1", 1)
