@@ -5,7 +5,7 @@
 measure:
 	scripts/deps test
 	CI=true go test ./test/measure -timeout 0 -run '^$$' -benchtime 1x \
-		-bench '$(or $(RUN),Stall|CatchUp|Rebuild|Idle|LargestVolume|Snapshot|FleetReads|Incremental)' -duration $(or $(DURATION),10m)
+		-bench '$(or $(RUN),Stall|CatchUp|Rebuild|Idle|LargestVolume|Snapshot|FleetReads|Incremental|Scale)' -duration $(or $(DURATION),10m)
 
 # The fixed fio workloads, on three new nodes. SUITE has flags for scripts/suite.
 suite: build

@@ -1,13 +1,10 @@
 package measure
 
 import (
-	"fmt"
-	"os"
-	"strconv"
-	"strings"
 	"testing"
 	"time"
 
+	"github.com/kelpie/kelpie/test/procstat"
 	"github.com/kelpie/kelpie/test/rig"
 )
 
@@ -32,19 +29,11 @@ func BenchmarkIdle(b *testing.B) {
 	figure{"share of a core that the busiest idle node takes", 100 * busiest.Seconds() / window.Seconds(), "%"}.atMost(1)
 }
 
-// usage returns a node's processor time and resident memory, from proc_pid_stat(5).
+// usage returns a node's processor time and resident memory.
 func usage(b *testing.B, n *rig.Node) (ran time.Duration, resident int64) {
-	const userField, systemField, residentField = 11, 12, 21 // Counted from after the name.
-	const tick = 10 * time.Millisecond
-	stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", n.PID()))
+	u, err := procstat.Read(n.PID())
 	rig.Check(b, err)
-	_, rest, _ := strings.Cut(string(stat), ")")
-	field := func(i int) int64 {
-		value, err := strconv.ParseInt(strings.Fields(rest)[i], 10, 64)
-		rig.Check(b, err)
-		return value
-	}
-	return time.Duration(field(userField)+field(systemField)) * tick, field(residentField) * int64(os.Getpagesize())
+	return u.Processor, u.Resident
 }
 
 func BenchmarkLargestVolume(b *testing.B) {
