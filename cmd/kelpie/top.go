@@ -78,7 +78,7 @@ func followTop(in invocation, fd int, s sampler) error {
 	for {
 		sample, err := s.next(ctx)
 		if ctx.Err() != nil {
-			return nil //nolint:nilerr // An interrupt is the way to end it.
+			return nil // An interrupt is the way to end it.
 		}
 		width, height := screenSize(fd)
 		lines := []string{fmt.Sprintf("%s, every %s. Ctrl-C ends it.", time.Now().Format(time.TimeOnly), units.Duration(s.interval)), ""}

@@ -77,7 +77,7 @@ func TestDashboardFollowsAClusterThroughFailures(t *testing.T) {
 	p.awaitText(".verdict.good", "Your data is safe No data would be lost if 2 zones failed")
 	p.awaitText("tr:has(.indent)", "vm1 from @gold 3 copies 1 GiB 4 KiB n2")
 	p.awaitText("tr:has(.indent)", "KiB/s")
-	p.wantCount("#plots figure:has(.curve.read):has(.curve.write)", 3)
+	p.awaitText("figure:has(.curve.read):has(.curve.write) h3", "IOPS Throughput Latency")
 	p.look("healthy")
 
 	n3.Kill()
