@@ -146,7 +146,10 @@ func (c Config) disks() []node.Disk {
 	if len(c.Disks) == 0 {
 		return []node.Disk{node.DefaultDisk(c.Dir)}
 	}
-	var disks []node.Disk
+	return c.namedDisks()
+}
+
+func (c Config) namedDisks() (disks []node.Disk) {
 	for _, d := range c.Disks {
 		disks = append(disks, node.Disk(d))
 	}

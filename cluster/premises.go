@@ -91,7 +91,7 @@ func (p *premises) occupy() (err error) {
 func (p *premises) nodeConfig() node.Config {
 	c := p.config
 	config := node.Config{
-		Name: c.Name, Zone: c.Zone, Dir: c.Dir, Disks: c.disks(), JournalDir: c.JournalDir, CloneCache: c.CloneCache,
+		Name: c.Name, Zone: c.Zone, Dir: c.Dir, Disks: c.namedDisks(), JournalDir: c.JournalDir, CloneCache: c.CloneCache,
 		Listener: p.peers, Address: p.peers.advertised.String(), Listen: p.peers.bound.String(), Advertise: c.Advertise,
 		FS: disk.OS{}, Network: wire.TCP{}, Storage: p.storage, NBDSocket: nbdSocketPath(c.Dir), Log: c.Log,
 	}

@@ -2,20 +2,15 @@ package main
 
 import (
 	"log/slog"
-	"os"
-	"runtime"
 	"strings"
 
 	"github.com/urfave/cli/v2"
 
 	"github.com/kelpie/kelpie/cluster"
 	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/tuning"
 	"github.com/kelpie/kelpie/internal/units"
 )
-
-// minProcessors leaves Go some processors to run on while others are held by
-// blocking calls on files.
-const minProcessors = 4
 
 func serveCommand() *cli.Command {
 	return command(cli.Command{
@@ -49,9 +44,7 @@ func serve(in invocation) error {
 	if err != nil {
 		return err
 	}
-	if os.Getenv("GOMAXPROCS") == "" && runtime.GOMAXPROCS(0) < minProcessors {
-		runtime.GOMAXPROCS(minProcessors)
-	}
+	tuning.Apply()
 	ctx, stop := interruptible(in.Context.Context)
 	defer stop()
 	return cluster.Serve(ctx, config)

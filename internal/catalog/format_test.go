@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"strings"
 	"testing"
+
+	"github.com/kelpie/kelpie/internal/ids"
 )
 
 const nextFormat = NewestFormat + 1
@@ -13,8 +15,9 @@ type novelty struct{ Set }
 
 func (novelty) since() Format { return nextFormat }
 
-func reading(format Format, a Announce) Announce {
-	a.Format = format
+func upgraded(node ids.Node) Announce {
+	a := announce(node)
+	a.Format = nextFormat
 	return a
 }
 
@@ -39,11 +42,11 @@ func TestNewerCommandWaitsForEveryNode(t *testing.T) {
 		}
 		r.must(New().Restore(bytes.NewReader(r.written(r.Dump()))))
 	}
-	r.do(reading(nextFormat, announce(1)))
+	r.do(upgraded(1))
 	awaits("n2, n3")
-	r.do(reading(nextFormat, announce(2)), down(3))
+	r.do(upgraded(2), down(3))
 	awaits("n3")
-	r.do(announce(2), reading(nextFormat, announce(3))) // n2 has gone back.
+	r.do(announce(2), upgraded(3)) // n2 has gone back.
 	awaits("n2")
 
 	r.do(RemoveNode{unleased, 2})
@@ -58,9 +61,9 @@ func TestNewerCommandWaitsForEveryNode(t *testing.T) {
 
 func TestOlderReleaseStopsWhereTheFormatRises(t *testing.T) {
 	r := newRig(t, 2)
-	r.do(reading(nextFormat, announce(1)))
+	r.do(upgraded(1))
 	before := r.State()
-	_, err := r.Apply(term, r.encode(reading(nextFormat, announce(2))))
+	_, err := r.Apply(term, r.encode(upgraded(2)))
 	if err == nil || !strings.Contains(err.Error(), "Upgrade Kelpie on this node") || r.State() != before {
 		t.Fatalf("it went on: %v", err)
 	}

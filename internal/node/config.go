@@ -71,10 +71,14 @@ func (c Config) withDefaults() Config {
 	c.CloneCache = cmp.Or(c.CloneCache, DefaultCloneCache)
 	c.Format = cmp.Or(c.Format, catalog.NewestFormat)
 	c.Log = cmp.Or(c.Log, slog.New(slog.DiscardHandler))
-	if len(c.Disks) == 0 {
-		c.Disks = []Disk{DefaultDisk(c.Dir)}
-	}
 	return c
+}
+
+func (c Config) disks() []Disk {
+	if len(c.Disks) == 0 {
+		return []Disk{DefaultDisk(c.Dir)}
+	}
+	return c.Disks
 }
 
 func (c Config) check() error {

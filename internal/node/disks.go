@@ -29,6 +29,11 @@ func openDisks(c Config, f *file) (*disks, error) {
 		return nil, err
 	}
 	p := makePlan(bays, f.record())
+	if len(c.Disks) == 0 {
+		if err := p.checkDefault(f.record()); err != nil {
+			return nil, err
+		}
+	}
 	journals, err := p.findJournals(c.JournalDir, f.record().Journals)
 	if err != nil {
 		return nil, err

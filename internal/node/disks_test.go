@@ -112,6 +112,29 @@ func TestUnmountedDiskIsReplacedOnlyOnceRemoved(t *testing.T) {
 	})
 }
 
+func TestForgottenDisksAreNotReplacedByTheDefaultOne(t *testing.T) {
+	simulate(t, func(t *testing.T, w *world) {
+		m := w.machine("n1", "/a").found()
+		m.stop()
+		m.use()
+		wantError(t, m.tryStart(), "give --disk /state/data")
+		m.wantBlank("/state/data")
+		m.use("/a", "/state/data")
+		m.restart()
+		m.wantMember(1, 2)
+	})
+}
+
+func TestDefaultDiskIsReplacedOnceRemoved(t *testing.T) {
+	simulate(t, func(t *testing.T, w *world) {
+		m := w.machine("n2").join(w.machine("n1").found())
+		check(t, m.Parts().Steward.RemoveDisk(w.bounded(), m.diskAt("/state/data")))
+		m.mounts["/state/data"] = fakedisk.New(2)
+		m.restart()
+		m.wantMember(2, 1)
+	})
+}
+
 func TestDiskRemovedWhileItsNodeWasDownIsNotAnnounced(t *testing.T) {
 	simulate(t, func(t *testing.T, w *world) {
 		n1 := w.machine("n1").found()

@@ -69,9 +69,9 @@ func (m *member) startControl(c Config, f *file, fail func(error)) error {
 	r := &registrar{file: f, catalog: m.Catalog, network: c.Network}
 	m.Endpoint, err = wire.New(wire.Config{
 		Network: c.Network, Listener: c.Listener, Address: c.Address, Identity: f.record().Identity,
-		Resolve:   func(id ids.Node) (string, bool) { return f.record().Peers.resolve(m.Catalog.State(), id) },
-		AdmitPeer: func(p pki.Peer) error { return f.record().Peers.admit(m.Catalog.State(), p) },
-		Enroll:    r.serve, Log: c.Log,
+		Resolve: func(id ids.Node) (string, bool) { return f.record().Peers.resolve(m.Catalog.State(), id) },
+		Admit:   func(p pki.Peer) error { return f.record().Peers.admit(m.Catalog.State(), p) },
+		Enroll:  r.serve, Log: c.Log,
 	})
 	if err != nil {
 		return err

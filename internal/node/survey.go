@@ -23,7 +23,7 @@ func (b bay) blank() bool  { return errors.Is(b.err, store.ErrNotFormatted) }
 // node must not start with. It changes nothing.
 func survey(c Config, r *record) ([]bay, error) {
 	var bays []bay
-	for _, d := range c.Disks {
+	for _, d := range c.disks() {
 		b := bay{config: c.store(d)}
 		b.label, b.err = store.ReadLabel(b.config.FS, b.path())
 		if err := b.checkOwner(r); err != nil {
@@ -114,6 +114,20 @@ func makePlan(bays []bay, r *record) plan {
 		}
 	}
 	return p
+}
+
+// checkDefault judges the plan of a node that was given no disks. If it has had them
+// elsewhere they were forgotten, and a new one would fill the directory's file system.
+func (p plan) checkDefault(r *record) error {
+	if len(p.format) == 0 || len(r.Disks) == 0 {
+		return nil
+	}
+	path := p.format[0].path()
+	if len(p.missing) == 0 && slices.ContainsFunc(r.Disks, func(d knownDisk) bool { return d.Path == path }) {
+		return nil
+	}
+	return refuse("this node has had disks of its own, and is given none\n"+
+		"Name them with --disk. To store under its directory instead, give --disk %s.", path)
 }
 
 // expectedAt returns where a missing disk belongs. If another has moved to its

@@ -54,8 +54,8 @@ func (m *machine) caller(id pki.Identity) (ping func() error) {
 	check(m.t, err)
 	e, err := wire.New(wire.Config{
 		Network: host, Listener: listener, Identity: id,
-		Resolve:   func(ids.Node) (string, bool) { return m.config.Address, true },
-		AdmitPeer: func(pki.Peer) error { return nil },
+		Resolve: func(ids.Node) (string, bool) { return m.config.Address, true },
+		Admit:   func(pki.Peer) error { return nil },
 	})
 	check(m.t, err)
 	m.t.Cleanup(func() { _ = e.Close() })

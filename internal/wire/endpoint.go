@@ -24,9 +24,7 @@ type Config struct {
 	// Resolve returns a node's address as the catalog has it.
 	Resolve func(ids.Node) (addr string, ok bool)
 	// Admit judges a peer whose certificate is good, whichever side dialled.
-	Admit func(node ids.Node, publicKey []byte) error
-	// AdmitPeer, if set, does so in its place, and is told all that the peer has shown.
-	AdmitPeer func(pki.Peer) error
+	Admit func(pki.Peer) error
 	// Enroll serves joining nodes, which have proved nothing. It may be nil.
 	Enroll func(ctx context.Context, request []byte) ([]byte, error)
 
@@ -56,10 +54,7 @@ type local struct {
 
 // New returns an endpoint that can call at once, and serves after Start.
 func New(config Config) (*Endpoint, error) {
-	if config.AdmitPeer == nil && config.Admit != nil {
-		config.AdmitPeer = func(p pki.Peer) error { return config.Admit(p.Node, p.PublicKey) }
-	}
-	if config.Network == nil || config.Listener == nil || config.Resolve == nil || config.AdmitPeer == nil {
+	if config.Network == nil || config.Listener == nil || config.Resolve == nil || config.Admit == nil {
 		return nil, errors.New("wire: Config needs Network, Listener, Resolve and Admit")
 	}
 	if config.Log == nil {
@@ -71,7 +66,7 @@ func New(config Config) (*Endpoint, error) {
 	}
 	var cancel context.CancelCauseFunc
 	l.ctx, cancel = context.WithCancelCause(context.Background())
-	l.roster = roster{authority: config.Identity.Authority, admit: config.AdmitPeer, conns: map[*conn]*pki.Peer{}}
+	l.roster = roster{authority: config.Identity.Authority, admit: config.Admit, conns: map[*conn]*pki.Peer{}}
 
 	e := &Endpoint{local: l, handlers: handlers{}, dialer: &dialer{l}, started: make(chan struct{})}
 	e.pool = newPool(e.dialer)

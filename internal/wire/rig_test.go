@@ -74,9 +74,9 @@ func (r *rig) config(node ids.Node, address string) Config {
 			address, ok := r.addresses.Load(node)
 			return fmt.Sprint(address), ok
 		},
-		Admit: func(node ids.Node, _ []byte) error {
-			if _, ok := r.removed.Load(node); ok {
-				return fmt.Errorf("node %d was removed", node)
+		Admit: func(p pki.Peer) error {
+			if _, ok := r.removed.Load(p.Node); ok {
+				return fmt.Errorf("node %d was removed", p.Node)
 			}
 			return nil
 		},

@@ -134,7 +134,7 @@ func TestRemovedNodeLosesItsConnectionsAndIsToldWhy(t *testing.T) {
 func TestAdmitSeesThePeersKeyInBothDirections(t *testing.T) {
 	simulate(t, func(r *rig) {
 		b, config := r.node(2), r.listed(1)
-		config.AdmitPeer = func(p pki.Peer) error {
+		config.Admit = func(p pki.Peer) error {
 			if p.Node != 2 || !bytes.Equal(p.PublicKey, b.config.Identity.Key.Public()) {
 				return errors.New("wrong key")
 			}

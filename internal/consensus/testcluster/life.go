@@ -76,7 +76,7 @@ func (c *Cluster) TryStart(id ids.Node) error {
 	c.Must(err)
 	endpoint, err := wire.New(wire.Config{
 		Network: host, Listener: listener, Address: n.Address, Identity: n.identity,
-		AdmitPeer: func(p pki.Peer) error { return cat.State().CheckKey(p.Node, p.PublicKey) },
+		Admit: func(p pki.Peer) error { return cat.State().CheckKey(p.Node, p.PublicKey) },
 		Resolve: func(id ids.Node) (string, bool) {
 			address, _ := c.addresses.Load(id)
 			text, ok := address.(string)
