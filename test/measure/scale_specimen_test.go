@@ -3,6 +3,7 @@ package measure
 import (
 	"context"
 	"fmt"
+	"os"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -31,6 +32,15 @@ type specimen struct {
 
 // operation is nbd.Client's Read or Write.
 type operation func(c *nbd.Client, ctx context.Context, p []byte, off int64) error
+
+// place is an option that moves a node's disk to -scale-disks, and leaves its journal.
+// The journal has the largest size that it can have by default.
+func (s *specimen) place(n *rig.Node) {
+	dir, err := os.MkdirTemp(*scaleDisks, "kelpie")
+	rig.Check(s.b, err)
+	s.b.Cleanup(func() { rig.Check(s.b, os.RemoveAll(dir)) })
+	n.Flags, n.Disks, n.DiskSize = []string{"--journal", n.Disks[0]}, []string{dir}, "16G"
+}
 
 // makeFleet makes count volumes, of which some are to get requests.
 func (s *specimen) makeFleet(busy int) {

@@ -13,7 +13,11 @@ import (
 	"github.com/kelpie/kelpie/test/rig"
 )
 
-var shrink = flag.Int("shrink", 1, "divide the counts and times of the Scale benchmarks by this, to try them out")
+var (
+	shrink = flag.Int("shrink", 1, "divide the counts and times of the Scale benchmarks by this, to try them out")
+	// A file system that discards takes many minutes to free half a million lone blocks.
+	scaleDisks = flag.String("scale-disks", "/dev/shm", "where the Scale benchmarks keep 3 GiB of data; journals are in TMPDIR")
+)
 
 // busyObjects is how many objects get requests. Their maps fit in the cache, so
 // that it holds the same however many other objects there are.
@@ -52,7 +56,7 @@ func compareScales(b *testing.B, things string, few int, populate func(*specimen
 	few = max(few / *shrink, 10)
 	pair := [2]*specimen{{b: b, count: few}, {b: b, count: 10 * few}}
 	for _, s := range pair {
-		s.node = rig.NewCluster(b, 1, func(n *rig.Node) { n.DiskSize = "16G" }).Any()
+		s.node = rig.NewCluster(b, 1, s.place).Any()
 		populate(s)
 	}
 	small, large = pair[0], pair[1]
