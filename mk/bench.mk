@@ -8,5 +8,5 @@ bench: build
 
 # The hot paths, with their allocations. RUN picks benchmarks.
 bench-go:
-	go test -p 1 -run '^$$' -benchmem -bench '$(or $(RUN),Server|ClientRead|Call|Data|ThreeNodes)' \
-		./nbd ./internal/wire ./internal/store ./cluster
+	go test -p 1 -run '^$$' -benchmem -bench '$(or $(RUN),Server|ClientRead|Call|Data|Code|ThreeNodes)' \
+		./nbd ./internal/wire ./internal/store ./internal/erasure ./cluster

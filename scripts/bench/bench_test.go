@@ -71,6 +71,19 @@ func TestTablesHaveMediansAndJudgeThem(t *testing.T) {
 		"| suite | d 300 | under 300, MISSED | d 300 |")
 }
 
+func TestAnOutsideCommandGetsTheSuitesFlagsAndGivesFigures(t *testing.T) {
+	script := filepath.Join(t.TempDir(), "other")
+	rig.Check(t, os.WriteFile(script, []byte(`echo starting; echo "{\"system\": \"$*\", \"fill\": 1, \"read1\": 7}"`), 0o600))
+	var r results
+	o := parse(t, "-systems", "", "-only", "read1,clone", "-seconds", "2", "-beside", "sh "+script+" -x")
+	rig.Check(t, o.runBeside(t.Context(), o.plan()[0], t.TempDir(), &r))
+	if r.Beside != "-x --only fill,read1 --seconds 2" || len(r.Rows) != 1 || r.Rows[0].Samples[besideName][0].Figure != 7 {
+		t.Errorf("got %+v", r)
+	}
+	o.only = []string{"read16"}
+	rig.Contains(t, fmt.Sprint(o.runBeside(t.Context(), o.plan()[0], t.TempDir(), &r)), "no figure for read16")
+}
+
 func TestARunMeasuresAndLeavesOnlyItsResults(t *testing.T) {
 	rig.Need(t, "fio")
 	dir, out := rig.Dir(t), rig.Dir(t)
