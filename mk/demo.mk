@@ -1,6 +1,6 @@
 .PHONY: demo test-debian
 
-# Boots a guest from a cluster of three nodes, and cleans up.
+# Boots fleets of clones on three nodes, cleans up, and points to the report.
 demo:
 	@scripts/demo
 

@@ -29,6 +29,8 @@ type Guests struct {
 	URIs   []string
 	Memory int64
 	CPUs   int
+	// Emulate does without KVM, even where libvirt has it.
+	Emulate bool
 	// Ready is the sign that a VM has booted: ping, console or agent.
 	Ready string
 	// Pattern is the regular expression that console waits for.
@@ -95,7 +97,7 @@ func (all hosts) close() {
 // connect reaches the daemons, and refuses a fleet of most VMs that they cannot hold.
 func (r *run) connect(ctx context.Context, g Guests, most int) (all hosts, err error) {
 	for _, uri := range g.URIs {
-		h, err := guest.Connect(ctx, uri)
+		h, err := guest.Connect(ctx, uri, g.Emulate)
 		if err != nil {
 			all.close()
 			return nil, err

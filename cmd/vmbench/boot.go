@@ -32,14 +32,18 @@ func guestFlags(vms, ready string) []cli.Flag {
 		&cli.StringSliceFlag{Name: "libvirt", DefaultText: ownLibvirt(), Usage: "run VMs at `URI`; may be repeated"},
 		flag("memory", "256M", "give each VM `SIZE` of memory"),
 		flag("cpus", "1", "give each VM `N` processors"),
+		cmdline.Switch("emulate", "do without KVM, even where libvirt has it"),
 		flag("ready", ready, "the `SIGN` that a VM has booted: ping, console or agent"),
 		flag("pattern", "", "the `REGEXP` that --ready console waits for"),
 		flag("timeout", "10m", "fail a VM that spends more than `DURATION` on one phase"),
 	}
 }
 
-// ownLibvirt is the one whose QEMU can reach the sockets of this user's nodes.
+// ownLibvirt is the one that virsh would use.
 func ownLibvirt() string {
+	if uri := os.Getenv("LIBVIRT_DEFAULT_URI"); uri != "" {
+		return uri
+	}
 	if os.Geteuid() == 0 {
 		return hypervisor.SystemURI
 	}
@@ -48,7 +52,7 @@ func ownLibvirt() string {
 
 func (f *flags) boot(common vmbench.Options) vmbench.BootOptions {
 	guests := vmbench.Guests{
-		URIs: f.StringSlice("libvirt"), Memory: f.size("memory"), CPUs: f.number("cpus"),
+		URIs: f.StringSlice("libvirt"), Memory: f.size("memory"), CPUs: f.number("cpus"), Emulate: f.Bool("emulate"),
 		Ready: f.String("ready"), Pattern: f.String("pattern"), Timeout: f.duration("timeout"),
 	}
 	if len(guests.URIs) == 0 {

@@ -33,6 +33,6 @@ func program() cmdline.Program {
 // narrow says what completion should offer for the placeholders that it does not know.
 func narrow(_, placeholder string) string {
 	return cmp.Or(map[string]string{
-		"SIGN": "ping|console|agent", "BACKENDS": "thin|full|qcow2|rbd", "FOLDER": "DIR", "PATH": "FILE",
+		"SIGN": "ping|console|agent", "BACKENDS": "thin|full|qcow2|rbd", "PATH": "FILE",
 	}[placeholder], placeholder)
 }

@@ -12,6 +12,7 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
+	"regexp"
 	"sync"
 	"time"
 
@@ -24,6 +25,10 @@ import (
 // connection is closed, which ends the calls that wait for it.
 const farewell = time.Minute
 
+// startsAtOnce is one less than the calls that libvirt serves at once on a connection.
+// Further starts wait here, where they can be called off, and hold up no other call.
+const startsAtOnce = 4
+
 // Host is one libvirt daemon.
 type Host struct {
 	*hypervisor.Host
@@ -34,6 +39,7 @@ type Host struct {
 
 	us      netip.Addr // Where the daemon's machine reaches this one.
 	logs    string     // Where the daemon logs each domain, if it is local.
+	starts  chan struct{}
 	closing chan struct{}
 	tasks   sync.WaitGroup
 
@@ -41,8 +47,9 @@ type Host struct {
 	vms map[string]*VM
 }
 
-// Connect opens a libvirt URI. The Host outlasts ctx for long enough to clean up.
-func Connect(ctx context.Context, uri string) (*Host, error) {
+// Connect opens a libvirt URI, whose guests get KVM if it has that, unless emulate is
+// set. The Host outlasts ctx for long enough to clean up.
+func Connect(ctx context.Context, uri string, emulate bool) (*Host, error) {
 	parsed, err := hypervisor.ParseURI(uri)
 	if err != nil {
 		return nil, err
@@ -51,9 +58,12 @@ func Connect(ctx context.Context, uri string) (*Host, error) {
 	if err != nil {
 		return nil, err
 	}
-	h := &Host{Host: daemon, Local: hypervisor.IsLocal(parsed), closing: make(chan struct{}), vms: map[string]*VM{}}
+	h := &Host{
+		Host: daemon, Local: hypervisor.IsLocal(parsed),
+		starts: make(chan struct{}, startsAtOnce), closing: make(chan struct{}), vms: map[string]*VM{},
+	}
 	h.tasks.Go(func() { h.closeWhenDue(ctx) })
-	if err = h.survey(parsed); err == nil {
+	if err = h.survey(parsed, emulate); err == nil {
 		err = h.listen()
 	}
 	if err != nil {
@@ -82,9 +92,11 @@ func (h *Host) Close() {
 	h.tasks.Wait()
 }
 
-func (h *Host) survey(uri *url.URL) (err error) {
-	_, noKVM := h.ConnectGetDomainCapabilities(nil, nil, nil, libvirt.OptString{"kvm"}, 0)
-	h.KVM = noKVM == nil
+func (h *Host) survey(uri *url.URL, emulate bool) (err error) {
+	if !emulate && (!h.Local || processorVirtualizes()) {
+		_, noKVM := h.ConnectGetDomainCapabilities(nil, nil, nil, libvirt.OptString{"kvm"}, 0)
+		h.KVM = noKVM == nil
+	}
 	if h.Machine, err = h.ConnectGetHostname(); err != nil {
 		return err
 	}
@@ -99,6 +111,13 @@ func (h *Host) survey(uri *url.URL) (err error) {
 	}
 	h.us = netip.MustParseAddrPort(route.LocalAddr().String()).Addr()
 	return route.Close()
+}
+
+// processorVirtualizes rules out a KVM that is made of software, as in some
+// containers. libvirt offers that, though it cannot run a boot loader.
+func processorVirtualizes() bool {
+	processors, _ := os.ReadFile("/proc/cpuinfo") // Without it, emulating is safe.
+	return regexp.MustCompile(`\b(vmx|svm)\b`).Match(processors)
 }
 
 func logDirectory(uri *url.URL) string {
@@ -134,13 +153,13 @@ func (h *Host) listen() error {
 func (h *Host) watch(vm *VM) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	h.vms[vm.name] = vm
+	h.vms[vm.spec.Name] = vm
 }
 
 func (h *Host) forget(vm *VM) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	delete(h.vms, vm.name)
+	delete(h.vms, vm.spec.Name)
 }
 
 // AvailableMemory returns the bytes that are free on the host, or hold only caches.

@@ -27,15 +27,15 @@ const (
 
 // VM is a domain. Its methods are for one goroutine at a time.
 type VM struct {
-	name   string
 	spec   Spec
 	host   *Host
 	domain *libvirt.Domain // Nil until libvirt has made it.
 
-	ready, stopped   *signal // stopped has an error unless the guest powered off.
-	faulted, crashed atomic.Bool
-	console          console
-	counted          result.Bytes
+	ready, stopped  *signal     // stopped has an error unless the guest powered off.
+	paused, faulted atomic.Bool // faulted is for a pause that an error of the disk caused.
+	crashed         atomic.Bool
+	console         console
+	counted         result.Bytes
 
 	hangUp        context.CancelFunc
 	printing, ear sync.WaitGroup
@@ -43,7 +43,7 @@ type VM struct {
 
 // NewVM returns a VM that has yet to boot. Close is due in any case.
 func (h *Host) NewVM(s Spec) *VM {
-	vm := &VM{name: s.Name, spec: s, host: h, ready: newSignal(), stopped: newSignal(), hangUp: func() {}}
+	vm := &VM{spec: s, host: h, ready: newSignal(), stopped: newSignal(), hangUp: func() {}}
 	if s.Ready == Console {
 		vm.console.pattern, vm.console.matched = s.Pattern, vm.ready
 	}
@@ -53,10 +53,14 @@ func (h *Host) NewVM(s Spec) *VM {
 
 // Boot starts the VM, and returns when it became ready.
 func (vm *VM) Boot(ctx context.Context) (time.Time, error) {
-	if ctx.Err() != nil {
-		return time.Time{}, context.Cause(ctx)
+	select {
+	case vm.host.starts <- struct{}{}:
+	case <-ctx.Done():
+		return time.Time{}, fmt.Errorf("%w: libvirt was busy starting others", context.Cause(ctx))
 	}
-	if err := vm.start(); err != nil {
+	err := vm.start()
+	<-vm.host.starts
+	if err != nil {
 		return time.Time{}, fmt.Errorf("libvirt cannot start it: %w", err)
 	}
 	var ask <-chan time.Time
@@ -122,9 +126,10 @@ func (vm *VM) hear(e libvirt.DomainEventLifecycleMsg) {
 	switch libvirt.DomainEventType(e.Event) {
 	case libvirt.DomainEventSuspended:
 		// That is no failure yet: a node that restarts resumes its guests.
+		vm.paused.Store(true)
 		vm.faulted.Store(e.Detail == int32(libvirt.DomainEventSuspendedIoerror))
 	case libvirt.DomainEventResumed:
-		vm.faulted.Store(false)
+		vm.paused.Store(false)
 	case libvirt.DomainEventStopped:
 		switch libvirt.DomainEventStoppedDetailType(e.Detail) {
 		case libvirt.DomainEventStoppedShutdown:
@@ -139,10 +144,14 @@ func (vm *VM) hear(e libvirt.DomainEventLifecycleMsg) {
 }
 
 func (vm *VM) whyLate(ctx context.Context) error {
-	if vm.faulted.Load() {
+	switch {
+	case !vm.paused.Load():
+		return context.Cause(ctx)
+	case vm.faulted.Load():
 		return fmt.Errorf("%w: an error of its disk has paused it", context.Cause(ctx))
+	default:
+		return fmt.Errorf("%w: it is paused", context.Cause(ctx))
 	}
-	return context.Cause(ctx)
 }
 
 // ShutDown presses the power button, and returns when libvirt said that the domain had
@@ -152,7 +161,7 @@ func (vm *VM) ShutDown(ctx context.Context, countEvery time.Duration) (time.Time
 		return time.Time{}, cmp.Or(vm.stopped.err, errors.New("it powered off before it was asked to"))
 	}
 	press := func() error { return vm.host.DomainShutdownFlags(*vm.domain, libvirt.DomainShutdownAcpiPowerBtn) }
-	if err := press(); err != nil && !vm.faulted.Load() {
+	if err := press(); err != nil && !vm.paused.Load() {
 		return time.Time{}, fmt.Errorf("libvirt cannot shut it down: %w", err)
 	}
 	for again, count := time.Tick(pressEvery), time.Tick(countEvery); ; {
@@ -195,6 +204,6 @@ func (vm *VM) Close() {
 	vm.ear.Wait()
 	vm.host.forget(vm)
 	if vm.host.logs != "" && !vm.crashed.Load() {
-		_ = os.Remove(filepath.Join(vm.host.logs, vm.name+".log")) // Only root may, for the system's libvirt.
+		_ = os.Remove(filepath.Join(vm.host.logs, vm.spec.Name+".log")) // Only root may, for the system's libvirt.
 	}
 }
