@@ -45,14 +45,14 @@ func boot(t *testing.T) container {
 }
 
 // controlGroups makes the container a group in each hierarchy that systemd uses.
+// They have one name, or systemd-nspawn makes more.
 func controlGroups(t *testing.T) (groups []string) {
 	for _, hierarchy := range []string{"/sys/fs/cgroup", "/sys/fs/cgroup/unified", "/sys/fs/cgroup/systemd"} {
 		if _, err := os.Stat(hierarchy + "/cgroup.procs"); err != nil {
 			continue
 		}
-		group, err := os.MkdirTemp(hierarchy, "kelpie-test")
-		rig.Check(t, err)
-		rig.Check(t, os.Chmod(group, 0o755))
+		group := fmt.Sprintf("%s/kelpie-test%d", hierarchy, os.Getpid())
+		rig.Check(t, os.Mkdir(group, 0o755))
 		t.Cleanup(func() { removeGroup(t, group) })
 		groups = append(groups, group)
 	}

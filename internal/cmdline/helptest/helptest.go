@@ -73,7 +73,7 @@ func examples(program, help string) (runs [][]string) {
 	}
 	var simple []string
 	for _, word := range wordPattern.FindAllString(strings.ReplaceAll(match[1], "\\\n", ""), -1) {
-		if !strings.Contains("|&;<>()\n", word) {
+		if !strings.ContainsAny(word[:1], "|&;<>()\n") {
 			simple = append(simple, strings.Trim(word, `"'`))
 			continue
 		}
