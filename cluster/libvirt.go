@@ -26,9 +26,16 @@ func checkLibvirt(uri string) error {
 
 // resumeDomains returns once ctx has ended.
 func resumeDomains(ctx context.Context, n *node.Node, c Config) {
-	resumer := hypervisor.Resumer{URI: c.Libvirt, Socket: nbdSocketPath(c.Dir), Log: c.Log, Serves: func(export string) bool {
-		parts := n.Parts()
-		return parts != nil && parts.Gateway.Serves(export)
-	}}
+	resumer := hypervisor.Resumer{
+		URI: c.Libvirt, Socket: nbdSocketPath(c.Dir), Log: c.Log,
+		Serves: func(export string) bool {
+			parts := n.Parts()
+			return parts != nil && parts.Gateway.Serves(export)
+		},
+		TakenFrom: func(export, domainUUID string) bool {
+			parts := n.Parts()
+			return parts != nil && parts.Gateway.TakenFrom(export, domainUUID)
+		},
+	}
 	resumer.Run(ctx)
 }

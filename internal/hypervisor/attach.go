@@ -83,7 +83,7 @@ func advice(e Export, err error) string {
 	case e.TLS:
 		return "\nCheck that QEMU can read a certificate in qemu.conf's nbd_tls_x509_cert_dir, and that it is for this volume: kelpie client list"
 	case strings.Contains(err.Error(), "Permission denied"):
-		return "\nQEMU must be in the socket's group (see kelpie serve --socket-group), and AppArmor needs a rule for it."
+		return "\nQEMU needs the socket's group (see kelpie serve --socket-group), a way into its directory, and under AppArmor a rule for it."
 	}
 	return ""
 }

@@ -18,6 +18,8 @@ const (
 	firstPause   = 10 * time.Millisecond
 )
 
+var errNotRunning = errors.New("it is not running")
+
 // Users returns the active domains that have an export.
 func (h *Host) Users(door Door, export string) ([]*Domain, error) {
 	all, err := h.domains(libvirt.ConnectListDomainsActive)
@@ -90,7 +92,11 @@ func checkReconnects(disk *libvirtxml.DomainDisk) error {
 	return nil
 }
 
+// checkIdle refuses even a domain that a disk has paused: it may have to stay so.
 func (d *Domain) checkIdle() error {
+	if now, err := d.condition(); now != running {
+		return cmp.Or(err, errNotRunning)
+	}
 	busy, err := d.busy()
 	if busy {
 		return errors.New("it is being migrated or saved")
@@ -104,7 +110,7 @@ func (d *Domain) whilePaused(f func() error) error {
 	case err != nil:
 		return err
 	case now == stopped:
-		return errors.New("it is not running")
+		return errNotRunning
 	}
 	if err := d.host.DomainSuspend(d.ref); err != nil {
 		return err

@@ -2,8 +2,10 @@ package hypervisor
 
 import (
 	"context"
+	"fmt"
 	"log/slog"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/digitalocean/go-libvirt"
@@ -22,13 +24,20 @@ const (
 	forgetAfter = time.Minute
 )
 
+// takenMark is the namespace of the metadata that marks a domain whose volume has had
+// another writer. To resume it once that has left would put stale blocks over new
+// ones. libvirt keeps the mark, across restarts of the node, until the domain stops.
+const takenMark = "urn:kelpie:taken:1"
+
 // Resumer continues the domains that paused on the disks of one node.
 type Resumer struct {
 	URI    string // Of a libvirt on this host.
 	Socket string // The node's.
 	// Serves reports whether the node could now serve a client of that export.
 	Serves func(export string) bool
-	Log    *slog.Logger
+	// TakenFrom reports whether an export that it serves has gone to another client.
+	TakenFrom func(export, domainUUID string) bool
+	Log       *slog.Logger
 
 	episodes map[libvirt.UUID]*episode
 }
@@ -74,7 +83,7 @@ func (r *Resumer) watch(ctx context.Context, host *Host) error {
 	for {
 		paused, _, err := host.ConnectListAllDomains(1, libvirt.ConnectListDomainsPaused)
 		if err != nil {
-			return err
+			return fmt.Errorf("it has stopped answering: %w", err)
 		}
 		for _, ref := range paused {
 			// One domain's trouble, such as that it has just gone, is not the others'.
@@ -104,7 +113,7 @@ func (r *Resumer) consider(d *Domain) error {
 		return nil
 	}
 	description, err := d.description(0)
-	if err != nil {
+	if err != nil || description.Metadata != nil && strings.Contains(description.Metadata.XML, takenMark) {
 		return err
 	}
 	if busy, err := d.busy(); busy || err != nil {
@@ -114,8 +123,24 @@ func (r *Resumer) consider(d *Domain) error {
 	if err != nil || !r.answersFor(disksOf(description), faults) {
 		return err
 	}
+	if export := r.taken(description); export != "" {
+		r.Log.Warn("leaving a domain paused, because its volume has another writer", "domain", d.Name, "volume", export)
+		return d.host.DomainSetMetadata(d.ref, int32(libvirt.DomainMetadataElement),
+			libvirt.OptString{"<taken/>"}, libvirt.OptString{"kelpie"}, libvirt.OptString{takenMark}, libvirt.DomainAffectLive)
+	}
 	r.Log.Info("resuming a domain", "domain", d.Name)
 	return d.resumeIfFaulted()
+}
+
+// taken returns a volume that the domain would write and another client has, or "".
+func (r *Resumer) taken(description *libvirtxml.Domain) string {
+	for _, disk := range disksOf(description) {
+		export := Door{Socket: r.Socket}.export(disk)
+		if export != "" && disk.ReadOnly == nil && r.TakenFrom(export, description.UUID) {
+			return export
+		}
+	}
+	return ""
 }
 
 // answersFor reports whether every fault is on this node's socket, and the node

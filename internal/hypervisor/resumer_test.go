@@ -25,9 +25,9 @@ func TestResumerAnswersOnlyForItsOwnDisks(t *testing.T) {
 		{Target: &libvirtxml.DomainDiskTarget{Dev: "hda"}}, // An empty drive.
 	}
 	for _, c := range []struct {
-		faults []string
-		taken  string
-		want   bool
+		faults  []string
+		missing string
+		want    bool
 	}{
 		{[]string{"vda"}, "", true},
 		{[]string{"vda", "vdb"}, "", true},
@@ -38,9 +38,9 @@ func TestResumerAnswersOnlyForItsOwnDisks(t *testing.T) {
 		{[]string{"vda"}, "a", false},
 		{[]string{"vda"}, "b", false},
 	} {
-		r := Resumer{Socket: "/own/nbd.sock", Serves: func(export string) bool { return export != c.taken }}
+		r := Resumer{Socket: "/own/nbd.sock", Serves: func(export string) bool { return export != c.missing }}
 		if got := r.answersFor(disks, c.faults); got != c.want {
-			t.Errorf("with faults on %v and %q taken: %v", c.faults, c.taken, got)
+			t.Errorf("with faults on %v and %q missing: %v", c.faults, c.missing, got)
 		}
 	}
 }

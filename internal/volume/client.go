@@ -79,6 +79,21 @@ func gone(id catalog.ClientID) bool {
 	return p.dead || p.started != unknown && started != unknown && p.started != started
 }
 
+func overTCP(id catalog.ClientID) bool {
+	return strings.HasPrefix(string(id), "tcp ") || strings.HasPrefix(string(id), "tls ")
+}
+
+// commandOf returns a client's command line, or "" unless it is a process that runs on this host.
+func commandOf(id catalog.ClientID) string {
+	var boot, started string
+	var pid int
+	if _, err := fmt.Sscanf(string(id), processFormat, &boot, &pid, &started); err != nil || gone(id) {
+		return ""
+	}
+	command, _ := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", pid))
+	return string(command)
+}
+
 type process struct {
 	name, started string
 	dead          bool

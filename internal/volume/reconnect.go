@@ -2,35 +2,39 @@ package volume
 
 import (
 	"context"
-	"fmt"
-	"os"
 	"slices"
 	"strings"
 
 	"github.com/kelpie/kelpie/internal/catalog"
 )
 
-// Serves reports whether a client that was cut off from an export could carry on
-// here. It could not if the volume has since gone to another client.
+// Serves reports whether a client that was cut off from an export could open it here.
 func (g *Gateway) Serves(export string) bool {
 	select {
 	case <-g.node.Consensus.Synced():
+		_, err := g.state().Resolve(export)
+		return err == nil
 	default:
 		return false
 	}
+}
+
+// TakenFrom reports whether an export is known to have gone to another client than
+// a domain's QEMU on this node's socket.
+func (g *Gateway) TakenFrom(export, domainUUID string) bool {
 	state := g.state()
 	ref, err := state.Resolve(export)
 	if err != nil || ref.Layer != 0 {
-		return err == nil
-	}
-	v := state.Volume(ref.Volume)
-	if v.Writer != nil && v.Writer.Node != g.node.Self && !v.Writer.Client.Errand {
 		return false
 	}
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	// One that holds the volume is served, even beside one that it has displaced.
-	return v.Writer != nil || !slices.ContainsFunc(g.sessions[ref], func(s *session) bool { return s.displaced(v) })
+	v := state.Volume(ref.Volume)
+	if w := v.Writer; w != nil && !w.Client.Errand {
+		command := commandOf(w.Client.ID)
+		if w.Node != g.node.Self || overTCP(w.Client.ID) || command != "" && !isQEMUOf(command, domainUUID) {
+			return true
+		}
+	}
+	return slices.ContainsFunc(v.Displaced, func(id catalog.ClientID) bool { return isQEMUOf(commandOf(id), domainUUID) })
 }
 
 // displaced is called under the gateway's lock.
@@ -44,7 +48,7 @@ func (s *session) displaced(v *catalog.Volume) bool {
 func (g *Gateway) HangUp(ctx context.Context, v *catalog.Volume, domainUUID string) error {
 	var ending []*device
 	for _, d := range g.devicesOf(v) {
-		if d.opened.Size < v.Size && d.connection.isQEMUOf(domainUUID) {
+		if d.opened.Size < v.Size && isQEMUOf(commandOf(d.connection.client.ID), domainUUID) {
 			if err := d.checkCanReturn(v); err != nil {
 				return err
 			}
@@ -86,11 +90,7 @@ func (d *device) checkCanReturn(v *catalog.Volume) error {
 	return nil
 }
 
-// isQEMUOf goes by the command line, where libvirt always puts the domain's UUID.
-func (c connection) isQEMUOf(domainUUID string) bool {
-	if c.unix == nil {
-		return false
-	}
-	arguments, _ := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", peerPID(c.unix)))
-	return strings.Contains(string(arguments), "\x00-uuid\x00"+domainUUID+"\x00")
+// isQEMUOf goes by a command line, where libvirt always puts the domain's UUID.
+func isQEMUOf(command, domainUUID string) bool {
+	return strings.Contains(command, "\x00-uuid\x00"+domainUUID+"\x00")
 }

@@ -58,10 +58,7 @@ func (h *host) uri() string          { return "qemu+unix:///session?socket=" + h
 func (h *host) startLibvirtd() {
 	h.t.Helper()
 	writeFile(h.t, filepath.Join(h.dir, "wanted"), "")
-	rig.Await(h.t, "libvirtd", func() bool {
-		conn, err := net.Dial("unix", h.socket())
-		return err == nil && conn.Close() == nil
-	})
+	rig.Await(h.t, "libvirtd", h.listening)
 	rig.Run(h.t, h.virsh("uri")...)
 }
 
@@ -73,7 +70,12 @@ func (h *host) killLibvirtd() {
 	rig.Check(h.t, err)
 	defer conn.Close()
 	rig.Check(h.t, peer(h.t, conn).Kill())
-	_, _ = conn.Read(make([]byte, 1)) // It fails when the daemon is gone.
+	rig.Await(h.t, "libvirtd to die", func() bool { return !h.listening() })
+}
+
+func (h *host) listening() bool {
+	conn, err := net.Dial("unix", h.socket())
+	return err == nil && conn.Close() == nil
 }
 
 // virsh returns the command line that asks the host.

@@ -1,6 +1,8 @@
 package guest
 
 import (
+	"errors"
+	"io"
 	"slices"
 	"strings"
 	"testing"
@@ -77,11 +79,35 @@ func checkOthersStayPaused(guest *vm, own, other, third *rig.Node) {
 		v.trip()
 	}
 	other.Start()
-	rig.Check(t, third.Open("taken").Write(t.Context(), make([]byte, 512), 0))
+	rival := third.Open("taken")
+	rig.Check(t, rival.Write(t.Context(), make([]byte, 512), 0))
 
 	own.Start()
 	mine.awaitRead()
+	rig.Contains(t, own.Output(), resumeOf(mine.vm))
 	checkLeftAlone(t, own, map[*vm]string{guest: faulted, foreign.vm: faulted, taken.vm: faulted, suspended.vm: "paused (user)"})
+	checkTakenStaysPaused(taken, own, rival)
+}
+
+// checkTakenStaysPaused sees that a domain does not go on when its rival leaves,
+// whichever node that used, nor when its own node has forgotten all about it.
+func checkTakenStaysPaused(taken blank, own *rig.Node, rival io.Closer) {
+	t, h := taken.t, taken.host
+	second, witness := h.blank(own, "shared"), h.blank(own, "witness")
+	neighbour := own.Open("shared")
+	rig.Check(t, neighbour.Write(t.Context(), make([]byte, 512), 0))
+	hangUp(t, own, "shared", second.vm)
+	second.trip()
+	for _, v := range []blank{taken, second} {
+		await(t, "the mark on "+v.name, func() bool { return strings.Contains(v.virsh("dumpxml"), "urn:kelpie:taken:1") })
+	}
+	rig.Check(t, errors.Join(rival.Close(), neighbour.Close()))
+	own.Try("volume", "resize", "taken", "2M", "--libvirt", h.uri()).Want(t, 1, "it is not running")
+	own.Stop()
+	witness.trip()
+	own.Start()
+	witness.awaitRead()
+	checkLeftAlone(t, own, map[*vm]string{taken.vm: faulted, second.vm: faulted})
 }
 
 // checkLeftAlone fails the test unless each domain is in that state, and the node
@@ -89,11 +115,14 @@ func checkOthersStayPaused(guest *vm, own, other, third *rig.Node) {
 func checkLeftAlone(t *testing.T, n *rig.Node, states map[*vm]string) {
 	t.Helper()
 	for v, state := range states {
-		if !v.is(state) || strings.Contains(n.Output(), v.name) {
-			t.Fatalf("%s should have stayed %s, and is %s", v.name, state, v.virsh("domstate", "--reason"))
+		if resumed := strings.Contains(n.Output(), resumeOf(v)); resumed || !v.is(state) {
+			t.Fatalf("%s should have stayed %s, and is %s; resumed: %v", v.name, state, v.virsh("domstate", "--reason"), resumed)
 		}
 	}
 }
+
+// resumeOf is the only trace of a resume after which the domain pauses again.
+func resumeOf(v *vm) string { return `"resuming a domain" domain=` + v.name }
 
 // hangUp has a running node break a domain's connection, as resizing does.
 func hangUp(t *testing.T, n *rig.Node, volume string, v *vm) {
