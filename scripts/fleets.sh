@@ -65,6 +65,6 @@ start_libvirt() {
 		export LIBVIRT_DEFAULT_URI=qemu:///system
 	else
 		spawn "$work/libvirt/libvirt-sock" "$root/scripts/fleets-libvirt" "$work"
-		export LIBVIRT_DEFAULT_URI=qemu+unix:///session?socket=$work/libvirt/libvirt-sock
+		export LIBVIRT_DEFAULT_URI="qemu+unix:///session?socket=$work/libvirt/libvirt-sock"
 	fi
 }

@@ -55,7 +55,7 @@ func (o BootOptions) perform(ctx context.Context, r *run, work func(context.Cont
 		return r.compare(ctx, o.VMs, func(ctx context.Context, f *fleet) error {
 			c := &crowd{fleet: f, Guests: o.Guests}
 			defer c.close()
-			if err := c.describe(hosts, r.Sockets, work != nil); err != nil {
+			if err := c.describe(r, hosts, work != nil); err != nil {
 				return err
 			}
 			return c.live(ctx, work)
@@ -70,14 +70,14 @@ type crowd struct {
 	vms []*guest.VM // In the order of Machines.
 }
 
-func (c *crowd) describe(all hosts, sockets []string, agent bool) error {
+func (c *crowd) describe(r *run, all hosts, agent bool) error {
 	for i, machine := range c.Machines {
 		host := all[i%len(all)]
-		disk, err := c.disks.Element(i, sockets[i%len(sockets)], host.Version)
+		disk, err := c.disks.Element(i, r.Sockets[i%len(r.Sockets)], host.Version)
 		if err != nil {
 			return err
 		}
-		spec := c.spec(machine.Name, disk)
+		spec := c.spec(machine.Name, r.storage.Work, disk)
 		machine.Host, spec.Agent = host.URI, agent
 		c.vms = append(c.vms, host.NewVM(spec))
 	}

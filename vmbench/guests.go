@@ -67,8 +67,11 @@ func (g Guests) check() error {
 }
 
 // spec describes one VM. The Guests must have passed their check.
-func (g Guests) spec(name string, disk *libvirtxml.DomainDisk) guest.Spec {
-	return guest.Spec{Name: name, Disk: disk, Memory: g.Memory, CPUs: g.CPUs, Ready: g.Ready, Pattern: regexp.MustCompile("(?m)" + g.Pattern)}
+func (g Guests) spec(name, work string, disk *libvirtxml.DomainDisk) guest.Spec {
+	return guest.Spec{
+		Name: name, Work: work, Disk: disk, Memory: g.Memory, CPUs: g.CPUs,
+		Ready: g.Ready, Pattern: regexp.MustCompile("(?m)" + g.Pattern),
+	}
 }
 
 // inTime bounds one phase. Its error begins with late, as in "it had not stopped".

@@ -45,11 +45,12 @@ func (r *run) record(ctx context.Context, g Guests) (_ trace.Trace, err error) {
 	}
 	defer connections.Close()
 	recorder := &trace.Recorder{Name: disks.Disks[0].Name, Size: storage.Size, Disk: connections.Clients[0]}
-	return g.bootThrough(ctx, hosts[0], recorder, filepath.Join(storage.Work, "recorder.sock"))
+	return g.bootThrough(ctx, hosts[0], recorder, storage.Work)
 }
 
 // bootThrough returns the requests of a VM up to the moment that it is ready.
-func (g Guests) bootThrough(ctx context.Context, host *guest.Host, recorder *trace.Recorder, socket string) (trace.Trace, error) {
+func (g Guests) bootThrough(ctx context.Context, host *guest.Host, recorder *trace.Recorder, work string) (trace.Trace, error) {
+	socket := filepath.Join(work, "recorder.sock")
 	disk, err := hypervisor.Disk(hypervisor.Export{Name: recorder.Name, Socket: socket}, "vda", host.Version)
 	if err != nil {
 		return nil, err
@@ -61,7 +62,7 @@ func (g Guests) bootThrough(ctx context.Context, host *guest.Host, recorder *tra
 	defer stop()
 	ctx, cancel := inTime(ctx, g.Timeout, g.unready())
 	defer cancel()
-	vm := host.NewVM(g.spec(recorder.Name, disk))
+	vm := host.NewVM(g.spec(recorder.Name, work, disk))
 	_, err = vm.Boot(ctx)
 	boot := recorder.Trace()
 	vm.Close()

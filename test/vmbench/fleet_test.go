@@ -32,7 +32,7 @@ func bootOnTwoHosts(t *testing.T, n *rig.Node, uris []string) {
 	for i, vm := range fleets[0].Machines {
 		// To unmount is to write.
 		if vm.Host != uris[i] || vm.Shutdown.Written == 0 || fleets[i].Shutdown.Mean <= 0 {
-			t.Errorf("VM %d is %+v, and fleet %[1]d shut down in %[3]+v", i, vm, fleets[i].Shutdown)
+			t.Errorf("a VM is %+v, and a fleet shut down in %+v", vm, fleets[i].Shutdown)
 		}
 	}
 	if rows, err := csv.NewReader(strings.NewReader(r.file("vms.csv"))).ReadAll(); err != nil || len(rows) != 1+4 {

@@ -2,6 +2,7 @@ package guest
 
 import (
 	"net/netip"
+	"path/filepath"
 	"regexp"
 	"strconv"
 	"strings"
@@ -27,11 +28,13 @@ type Spec struct {
 	Pattern *regexp.Regexp
 	// Agent gives the guest a channel for its agent, whatever the sign.
 	Agent bool
+	// Work is a directory on this host, for the agent's socket.
+	Work string
 }
 
 // describe returns a domain whose serial port connects to console. If link is valid,
 // it has a network card whose frames go there.
-func (s Spec) describe(kvm bool, console, link netip.AddrPort) (string, error) {
+func (s Spec) describe(h *Host, console, link netip.AddrPort) (string, error) {
 	d := libvirtxml.Domain{
 		Type: "qemu", Name: s.Name,
 		Memory:   &libvirtxml.DomainMemory{Value: uint(s.Memory), Unit: "bytes"},
@@ -49,21 +52,30 @@ func (s Spec) describe(kvm bool, console, link netip.AddrPort) (string, error) {
 			Videos: []libvirtxml.DomainVideo{{Model: libvirtxml.DomainVideoModel{Type: "vga"}}},
 		},
 	}
-	if kvm {
+	if h.KVM {
 		d.Type, d.CPU = "kvm", &libvirtxml.DomainCPU{Mode: "host-passthrough"}
 	}
 	if link.IsValid() {
 		d.Devices.Interfaces = []libvirtxml.DomainInterface{card(link)}
 	}
 	if s.Agent || s.Ready == Agent {
-		d.Devices.Channels = []libvirtxml.DomainChannel{{
-			Source: &libvirtxml.DomainChardevSource{UNIX: &libvirtxml.DomainChardevSourceUNIX{Mode: "bind"}},
-			Target: &libvirtxml.DomainChannelTarget{VirtIO: &libvirtxml.DomainChannelTargetVirtIO{Name: "org.qemu.guest_agent.0"}},
-		}}
+		d.Devices.Channels = []libvirtxml.DomainChannel{s.agentChannel(h)}
 	}
 	text, err := d.Marshal()
 	// Port 0 lets the kernel choose. libvirt wants it said, and libvirtxml leaves it out.
 	return strings.Replace(text, "<local ", `<local port="0" `, 1), err
+}
+
+func (s Spec) agentChannel(h *Host) libvirtxml.DomainChannel {
+	socket := &libvirtxml.DomainChardevSourceUNIX{Mode: "bind"}
+	if h.session {
+		// libvirt would choose one deep in the user's home, which is soon too long for a socket.
+		socket.Path = filepath.Join(s.Work, s.Name+".agent")
+	}
+	return libvirtxml.DomainChannel{
+		Source: &libvirtxml.DomainChardevSource{UNIX: socket},
+		Target: &libvirtxml.DomainChannelTarget{VirtIO: &libvirtxml.DomainChannelTargetVirtIO{Name: "org.qemu.guest_agent.0"}},
+	}
 }
 
 // serialPort connects before the guest runs, so that nothing it prints is lost.

@@ -88,7 +88,7 @@ func TestFioRateWeighsReadsAndWrites(t *testing.T) {
 func TestCardListensBeyondLoopbackOnlyOnAnotherHost(t *testing.T) {
 	for us, want := range map[string]string{"127.0.0.1:7": `<local port="0" address="127.0.0.1"`, "192.0.2.1:7": `<local port="0" address="0.0.0.0"`} {
 		to := netip.MustParseAddrPort(us)
-		if text, err := (Spec{Disk: &libvirtxml.DomainDisk{}}).describe(false, to, to); err != nil || !strings.Contains(text, want) {
+		if text, err := (Spec{Disk: &libvirtxml.DomainDisk{}}).describe(&Host{}, to, to); err != nil || !strings.Contains(text, want) {
 			t.Errorf("%s is missing: %v\n%s", want, err, text)
 		}
 	}

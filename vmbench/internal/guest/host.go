@@ -38,7 +38,7 @@ type Host struct {
 	Machine string
 
 	us      netip.Addr // Where the daemon's machine reaches this one.
-	logs    string     // Where the daemon logs each domain, if it is local.
+	session bool       // The daemon is local, and runs as this user.
 	starts  chan struct{}
 	closing chan struct{}
 	tasks   sync.WaitGroup
@@ -93,6 +93,10 @@ func (h *Host) Close() {
 }
 
 func (h *Host) survey(uri *url.URL, emulate bool) (err error) {
+	// A new daemon now examines QEMU, for seconds that would else go to the first boot.
+	if _, err := h.ConnectGetCapabilities(); err != nil {
+		return err
+	}
 	if !emulate && (!h.Local || processorVirtualizes()) {
 		_, noKVM := h.ConnectGetDomainCapabilities(nil, nil, nil, libvirt.OptString{"kvm"}, 0)
 		h.KVM = noKVM == nil
@@ -101,7 +105,7 @@ func (h *Host) survey(uri *url.URL, emulate bool) (err error) {
 		return err
 	}
 	if h.Local {
-		h.us, h.logs = netip.AddrFrom4([4]byte{127, 0, 0, 1}), logDirectory(uri)
+		h.us, h.session = netip.AddrFrom4([4]byte{127, 0, 0, 1}), uri.Path == "/session"
 		return nil
 	}
 	// This asks for the route, and sends nothing.
@@ -120,11 +124,15 @@ func processorVirtualizes() bool {
 	return regexp.MustCompile(`\b(vmx|svm)\b`).Match(processors)
 }
 
-func logDirectory(uri *url.URL) string {
-	if cache, err := os.UserCacheDir(); err == nil && uri.Path == "/session" {
-		return filepath.Join(cache, "libvirt", "qemu", "log")
+// removeLog removes libvirt's log of a domain, if this user can.
+func (h *Host) removeLog(domain string) {
+	logs := "/var/log/libvirt/qemu"
+	if cache, err := os.UserCacheDir(); err == nil && h.session {
+		logs = filepath.Join(cache, "libvirt", "qemu", "log")
 	}
-	return "/var/log/libvirt/qemu"
+	if h.Local {
+		_ = os.Remove(filepath.Join(logs, domain+".log"))
+	}
 }
 
 // listen hands each event to its VM, until the connection ends.

@@ -7,8 +7,6 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
-	"os"
-	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -88,7 +86,7 @@ func (vm *VM) start() error {
 	if err != nil {
 		return err
 	}
-	description, err := vm.spec.describe(vm.host.KVM, console, link)
+	description, err := vm.spec.describe(vm.host, console, link)
 	if err != nil {
 		return err
 	}
@@ -203,7 +201,7 @@ func (vm *VM) Close() {
 	vm.printing.Wait()
 	vm.ear.Wait()
 	vm.host.forget(vm)
-	if vm.host.logs != "" && !vm.crashed.Load() {
-		_ = os.Remove(filepath.Join(vm.host.logs, vm.spec.Name+".log")) // Only root may, for the system's libvirt.
+	if !vm.crashed.Load() {
+		vm.host.removeLog(vm.spec.Name)
 	}
 }

@@ -85,7 +85,7 @@ func series(origin time.Time, readings []reading) (all []result.Series) {
 		for k, now := range readings[1:] {
 			before := readings[k]
 			per := now.at.Sub(before.at).Seconds()
-			if c.Of > 0 {
+			if now.counters[i].Of > 0 {
 				per = (now.counters[i].Of - before.counters[i].Of) / 100
 			}
 			if per > 0 {
