@@ -44,7 +44,7 @@ func (d *device) Read(ctx context.Context, p []byte, off int64) error {
 	d.used.Store(true)
 	began := meter.Now()
 	err := report(d.read(ctx, p, off))
-	d.traffic.Meter.Read.Note(began, len(p), err)
+	note(ctx, &d.traffic.Meter.Read, began, len(p), err)
 	return err
 }
 
@@ -58,7 +58,7 @@ func (d *device) Write(ctx context.Context, p []byte, off int64) error {
 			return at.blame(w.Write(ctx, at.index, at.off, at.of(p, off)))
 		})
 	})
-	d.traffic.Meter.Write.Note(began, len(p), err)
+	note(ctx, &d.traffic.Meter.Write, began, len(p), err)
 	return err
 }
 
@@ -87,7 +87,7 @@ func (d *device) Zero(ctx context.Context, off, length int64, flags nbd.ZeroFlag
 			return at.blame(w.Write(ctx, at.index, at.off, zeros.Bytes[:at.length]))
 		})
 	})
-	d.traffic.Meter.Write.Note(began, int(length), err)
+	note(ctx, &d.traffic.Meter.Write, began, int(length), err)
 	return err
 }
 
