@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"regexp"
 	"slices"
+	"strings"
 	"time"
 
 	"libvirt.org/go/libvirtxml"
@@ -106,7 +107,8 @@ func (r *run) connect(ctx context.Context, g Guests, most int) (all hosts, err e
 			return nil, err
 		}
 		all = append(all, h)
-		r.note("libvirt", "%s, version %s, %s", uri, h.Version, map[bool]string{true: "with KVM", false: "emulating"}[h.KVM])
+		place, _, _ := strings.Cut(uri, "?")
+		r.note("libvirt", "%s, version %s, %s", place, h.Version, map[bool]string{true: "with KVM", false: "emulating"}[h.KVM])
 	}
 	if err := all.checkRoom(g, most); err != nil {
 		all.close()

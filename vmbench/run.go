@@ -89,7 +89,7 @@ func (r *run) findImage(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	i := slices.IndexFunc(info.Snapshots, func(s api.Snapshot) bool { return s.SnapshotName.String() == r.Image })
+	i := slices.IndexFunc(info.Snapshots, func(s api.Snapshot) bool { return s.String() == r.Image })
 	if i < 0 {
 		return fmt.Errorf("there is no snapshot %q\nSee: kelpie snapshot list %s", r.Image, volume)
 	}
