@@ -1,10 +1,18 @@
 package main
 
 import (
+	"time"
+
 	"github.com/urfave/cli/v2"
 
 	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/hypervisor"
+)
+
+// A node frees a volume a moment after QEMU has closed it.
+const (
+	freeWait  = 5 * time.Second
+	freeEvery = 20 * time.Millisecond
 )
 
 func volumeAttachCommand() *cli.Command {
@@ -71,12 +79,25 @@ func detachVolume(in invocation) error {
 		}
 		done := in.busy("waiting for the guest")
 		a, err := domain.Detach(in.Context.Context, door, export)
+		if err == nil && a.Live {
+			awaitFree(in, export)
+		}
 		done()
 		if err != nil {
 			return err
 		}
 		return in.reportf(a, "Detached %q from domain %q, where it was %s.", a.Export, a.Domain, a.Target)
 	})
+}
+
+// awaitFree lets the next command attach the volume elsewhere. The disk is detached
+// in any case, even if the export is no volume or another client has it.
+func awaitFree(in invocation, export string) {
+	for deadline := time.Now().Add(freeWait); time.Now().Before(deadline); time.Sleep(freeEvery) {
+		if v, err := call(in, api.GetVolume, api.VolumeName{Name: export}); err != nil || v.Writer == nil {
+			return
+		}
+	}
 }
 
 func describeScope(a hypervisor.Attachment) string {

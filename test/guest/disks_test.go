@@ -64,7 +64,7 @@ func (s scene) attach(volume string) {
 	s.t.Helper()
 	s.create(volume, "64M")
 	rig.Contains(s.t, s.run("volume", "attach", volume, s.guest.name), "as vdb, now and at every start")
-	s.guest.awaitDisk("vdb", 64*mib)
+	s.guest.awaitDisk(64*mib)
 }
 
 // mount is attach, with a file system on /mnt.
@@ -95,16 +95,16 @@ func (s scene) detach(export string) {
 	s.guest.run("[ ! -e /sys/block/vdb ]")
 }
 
-// awaitDisk waits for the guest to see a disk of that size.
-func (v *vm) awaitDisk(name string, size int) {
+// awaitDisk waits for the guest to see its second disk, at that size.
+func (v *vm) awaitDisk(size int) {
 	v.t.Helper()
-	v.run(fmt.Sprintf(`until [ "$(blockdev --getsize64 /dev/%s 2>/dev/null)" = %d ]; do sleep 0.1; done`, name, size))
+	v.run(fmt.Sprintf(`until [ "$(blockdev --getsize64 /dev/vdb 2>/dev/null)" = %d ]; do sleep 0.1; done`, size))
 }
 
 func (s scene) virshTakesTheElement() {
 	s.create("plain", "1M")
 	s.plug(s.element("plain"))
-	s.guest.awaitDisk("vdb", mib)
+	s.guest.awaitDisk(mib)
 	s.guest.run("echo by-hand | dd of=/dev/vdb conv=fsync status=none")
 	s.detach("plain")
 	if !holds(s.t, s.node, "plain", "by-hand") {
@@ -127,7 +127,10 @@ func (s scene) attachAndDetach() {
 	s.try("volume", "attach", "plain", name).Want(t, 1, "is in use by")
 	rig.Check(t, writer.Close())
 
-	s.detach("data")
+	s.guest.run("echo taken | dd of=/dev/vdb conv=fsync status=none")
+	s.run("volume", "detach", "data", name)
+	s.run("volume", "attach", "data", idle.name)
+	s.run("volume", "detach", "data", idle.name)
 	if disks := s.guest.virsh("domblklist", "--inactive"); strings.Contains(disks, "data") {
 		t.Fatalf("the definition still has the disk:\n%s", disks)
 	}
@@ -137,7 +140,7 @@ func (s scene) attachAndDetach() {
 	s.run("snapshot", "create", "plain@s")
 	rig.Contains(t, s.run("volume", "attach", "plain@s", idle.name), "as vda, from its next start")
 	s.run("volume", "attach", "plain@s", name)
-	s.guest.awaitDisk("vdb", mib)
+	s.guest.awaitDisk(mib)
 	s.guest.run("[ $(blockdev --getro /dev/vdb) = 1 ]", "head -n 1 /dev/vdb | grep by-hand")
 	s.detach("plain@s")
 }
@@ -160,14 +163,14 @@ func (s scene) growUnderWrites() {
 	copier := s.guest.repeat(strings.Replace(copyBlock, "/copy", "/mnt/copy", 1) + "; [ $i -lt 500 ] || i=0")
 	copier.await(5)
 	rig.Contains(s.t, s.run("volume", "resize", "growing", "+32M"), "sees that on vdb")
-	s.guest.awaitDisk("vdb", 96*mib)
+	s.guest.awaitDisk(96*mib)
 	copier.await(5)
 	copier.stop()
 	s.guest.run(dropCaches, "head -c $(stat -c %s /mnt/copy) /payload | cmp - /mnt/copy", "umount /mnt")
 
 	// An idle guest sends no request that would have QEMU reconnect.
 	s.run("volume", "resize", "growing", "128M")
-	s.guest.awaitDisk("vdb", 128*mib)
+	s.guest.awaitDisk(128*mib)
 	s.guest.run("echo at-the-end | dd of=/dev/vdb bs=1M seek=127 conv=fsync status=none")
 	if !holds(s.t, s.node, "growing", "at-the-end") {
 		s.t.Fatal("what the guest wrote past the old end is not on the volume")
@@ -180,7 +183,7 @@ func (s scene) growUnderWrites() {
 	rig.Contains(s.t, s.guest.virsh("domstate", "--reason"), "paused (user)")
 	s.guest.virsh("resume")
 	s.run("volume", "resize", "growing", "135266304")
-	s.guest.awaitDisk("vdb", 129*mib)
+	s.guest.awaitDisk(129*mib)
 	s.detach("growing")
 }
 
@@ -188,7 +191,7 @@ func (s scene) growSparesWhatCannotReconnect() {
 	const read = "dd if=/dev/vdb of=/dev/null count=1 iflag=direct status=none"
 	s.create("fragile", "1M")
 	s.plug(strings.ReplaceAll(s.element("fragile"), `"stop"`, `"report"`))
-	s.guest.awaitDisk("vdb", mib)
+	s.guest.awaitDisk(mib)
 	s.try("volume", "resize", "fragile", "2M").Want(s.t, 1, "error_policy")
 	s.guest.run(read)
 

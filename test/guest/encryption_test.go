@@ -17,7 +17,7 @@ func (s scene) volumeOverTLS() {
 
 	element := s.element("remote", "--tls")
 	s.plug(element)
-	s.guest.awaitDisk("vdb", mib)
+	s.guest.awaitDisk(mib)
 	s.guest.run(write)
 	rig.Contains(t, rig.JSON[api.Volume](s.node, "volume", "info", "remote").Writer.Client, "client host at")
 	s.detach("remote")
@@ -27,7 +27,7 @@ func (s scene) volumeOverTLS() {
 
 	s.try("volume", "attach", "plain", name, "--tls").Want(t, 1, "Denied by server", "kelpie client list")
 	s.run("volume", "attach", "remote", name, "--tls")
-	s.guest.awaitDisk("vdb", mib)
+	s.guest.awaitDisk(mib)
 	s.guest.run("head -n 1 /dev/vdb | grep in-private")
 	s.try("volume", "resize", "remote", "2M").Want(t, 1, "now has 2 MiB", "TCP")
 	s.detach("remote")
@@ -57,7 +57,7 @@ func (s scene) encryptedVolume() {
 	size, err := strconv.Atoi(s.guest.run("blockdev --getsize64 /dev/vdb"))
 	rig.Check(t, err)
 	s.run("volume", "resize", "vault", "+8M")
-	s.guest.awaitDisk("vdb", size+8*mib)
+	s.guest.awaitDisk(size+8*mib)
 	s.detach("vault")
 
 	if holds(t, s.node, "vault", "classified") {
