@@ -64,7 +64,7 @@ func (s scene) attach(volume string) {
 	s.t.Helper()
 	s.create(volume, "64M")
 	rig.Contains(s.t, s.run("volume", "attach", volume, s.guest.name), "as vdb, now and at every start")
-	s.guest.awaitDisk(64*mib)
+	s.guest.awaitDisk(64 * mib)
 }
 
 // mount is attach, with a file system on /mnt.
@@ -163,14 +163,14 @@ func (s scene) growUnderWrites() {
 	copier := s.guest.repeat(strings.Replace(copyBlock, "/copy", "/mnt/copy", 1) + "; [ $i -lt 500 ] || i=0")
 	copier.await(5)
 	rig.Contains(s.t, s.run("volume", "resize", "growing", "+32M"), "sees that on vdb")
-	s.guest.awaitDisk(96*mib)
+	s.guest.awaitDisk(96 * mib)
 	copier.await(5)
 	copier.stop()
 	s.guest.run(dropCaches, "head -c $(stat -c %s /mnt/copy) /payload | cmp - /mnt/copy", "umount /mnt")
 
 	// An idle guest sends no request that would have QEMU reconnect.
 	s.run("volume", "resize", "growing", "128M")
-	s.guest.awaitDisk(128*mib)
+	s.guest.awaitDisk(128 * mib)
 	s.guest.run("echo at-the-end | dd of=/dev/vdb bs=1M seek=127 conv=fsync status=none")
 	if !holds(s.t, s.node, "growing", "at-the-end") {
 		s.t.Fatal("what the guest wrote past the old end is not on the volume")
@@ -183,7 +183,7 @@ func (s scene) growUnderWrites() {
 	rig.Contains(s.t, s.guest.virsh("domstate", "--reason"), "paused (user)")
 	s.guest.virsh("resume")
 	s.run("volume", "resize", "growing", "135266304")
-	s.guest.awaitDisk(129*mib)
+	s.guest.awaitDisk(129 * mib)
 	s.detach("growing")
 }
 

@@ -57,7 +57,7 @@ func (s scene) encryptedVolume() {
 	size, err := strconv.Atoi(s.guest.run("blockdev --getsize64 /dev/vdb"))
 	rig.Check(t, err)
 	s.run("volume", "resize", "vault", "+8M")
-	s.guest.awaitDisk(size+8*mib)
+	s.guest.awaitDisk(size + 8*mib)
 	s.detach("vault")
 
 	if holds(t, s.node, "vault", "classified") {

@@ -63,7 +63,7 @@ func checkOthersStayPaused(guest *vm, own, other, third *rig.Node) {
 	t, h := guest.t, guest.host
 	other.Run("volume", "create", "second", "1M")
 	other.Run("volume", "attach", "second", guest.name, "--libvirt", h.uri())
-	guest.awaitDisk(1<<20)
+	guest.awaitDisk(1 << 20)
 	mine, suspended, foreign, taken := h.blank(own, "mine"), h.blank(own, "suspended"), h.blank(other, "foreign"), h.blank(own, "taken")
 	// What the guest needs next must be in its cache.
 	guest.run("dd if=/dev/vdb of=/dev/null count=1 iflag=direct", "grep 0 /sys/block/vdb/inflight", "sleep 0", "sync")
