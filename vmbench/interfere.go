@@ -109,6 +109,15 @@ func (o InterfereOptions) compareRates(ctx context.Context, f *fleet, loads []*l
 	if err != nil {
 		return err
 	}
+	// Caches that are still warming, or work left from the fill, would hide pressure.
+	f.progress.step("the subject alone again", 0)
+	again, err := o.rateAlone(ctx, loads[:1])
+	if err != nil {
+		return err
+	}
+	if again.IOPS > found.Alone.IOPS {
+		found.Alone = again
+	}
 	found.Shared, found.NeighboursShared = shared[:1].total(), shared[1:].total()
 	found.Pressure = (found.Alone.IOPS - found.Shared.IOPS) / found.Alone.IOPS
 	for i, w := range shared {

@@ -49,8 +49,19 @@ func replayThroughTwoGateways(t *testing.T, c *rig.Cluster, uris []string) {
 	storm.checkBooted(t, "thin", 24)
 	storm.checkFetched(t, 2)
 
-	again := start(t, n, nil, "replay", "--image", "guest@v1", "--vms", "1", "--backends", "full,qcow2",
-		"--trace", filepath.Join(first.out, "trace.json"), "--libvirt", "qemu+unix:///session?socket="+filepath.Join(first.work, "none")).ends(0).fleets(2)
+	replay := func(args ...string) []fleet {
+		noLibvirt := "qemu+unix:///session?socket=" + filepath.Join(first.work, "none")
+		args = append([]string{"replay", "--image", "guest@v1", "--trace", filepath.Join(first.out, "trace.json"), "--libvirt", noLibvirt}, args...)
+		return start(t, n, nil, args...).ends(0).fleets(2)
+	}
+
+	// Clones that keep step share each fetch even without a cache. A latecomer needs one.
+	apart := replay("--vms", "1,1", "--socket", c.Nodes[2].Socket())
+	if early, late := apart[0].Gateways[2].Worth, apart[1].Gateways[2].Worth; early < 0.8 || early+late > 1.3 {
+		t.Errorf("one VM fetched %.2f boots' worth, and a later one %.2f", early, late)
+	}
+
+	again := replay("--vms", "1", "--backends", "full,qcow2")
 	again[0].checkBooted(t, "full", 1)
 	again[1].checkBooted(t, "qcow2", 1)
 	if copied := again[0].Machines[0].Clone.Written; copied < payload {

@@ -109,7 +109,7 @@ func refuse(t *testing.T, n *rig.Node, uris []string) {
 }
 
 func interfere(t *testing.T, n *rig.Node, _ []string) {
-	r := start(t, n, nil, "interfere", "--size", "4M", "--block-size", "16K", "--writes", "0", "--time", "1s", "--limit-bandwidth", "10%").ends(0)
+	r := start(t, n, nil, "interfere", "--size", "4M", "--block-size", "16K", "--writes", "0", "--time", "500ms", "--limit-bandwidth", "10%").ends(0)
 	i := r.fleets(1)[0].Interference
 	if i.Alone.IOPS <= 0 || i.Pressure != (i.Alone.IOPS-i.Shared.IOPS)/i.Alone.IOPS || i.Limit != float64(int64(i.Own.Bytes)/10) {
 		t.Errorf("it found %+v", i)
