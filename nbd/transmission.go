@@ -4,9 +4,9 @@ import (
 	"bufio"
 	"errors"
 	"io"
-	"net"
 	"os"
 	"sync/atomic"
+	"syscall"
 	"time"
 )
 
@@ -130,16 +130,16 @@ func (t *transmission) watchForStall(r *request) {
 }
 
 // probe returns an error if the connection has broken behind the requests that
-// wait to be read. It sees past readAhead bytes of them, and past any number on a
-// Unix socket.
+// wait to be read. It sees past readAhead bytes of them, and past any number if a
+// Unix socket was closed or a TCP connection was reset.
 func (t *transmission) probe() error {
 	socket := t.conn.socket
 	if err := socket.SetReadDeadline(time.Now().Add(probeTimeout)); err != nil {
 		return t.unlessLeaving(err)
 	}
 	_, err := t.in.Peek(readAhead)
-	if unix, ok := socket.(*net.UnixConn); ok && err == nil {
-		_, err = unix.Write(nil) // It sends nothing, but fails if the peer has closed.
+	if _, ok := socket.(syscall.Conn); ok && err == nil {
+		_, err = socket.Write(nil) // It sends nothing, but fails if the peer has closed.
 	}
 	if err == nil || errors.Is(err, os.ErrDeadlineExceeded) {
 		err = socket.SetReadDeadline(time.Time{})

@@ -40,7 +40,8 @@ func (d *Disk) write(ctx context.Context, q writeRequest) (writeReply, error) {
 }
 
 // writeBundle applies, with one write to the journal, those writes that are the next
-// for their objects and have nothing to wait for. So none holds up the others.
+// for their objects and need not wait for a lock or for another node. They do wait for
+// each other's reads from the device.
 func (d *Disk) writeBundle(b bundle) receipts {
 	d.service.guests.noteHere()
 	changes, places := make([]store.Change, 0, len(b.Writes)), make([]int, 0, len(b.Writes))

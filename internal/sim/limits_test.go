@@ -27,9 +27,8 @@ func (d door) Accept() (net.Conn, error) {
 func (door) Close() error   { return nil }
 func (door) Addr() net.Addr { return &net.UnixAddr{} }
 
-// hammer keeps four requests for one block in flight, until stop. It goes through
-// an NBD server on n1, since that is what waits for a limit.
-func (c layered) hammer(export string, write bool) (done *atomic.Int64, stop func()) {
+// connect goes through an NBD server on n1, since that is what waits for a limit.
+func (c layered) connect(export string) (*nbd.Server, *nbd.Client) {
 	near, far := net.Pipe()
 	server, entrance := &nbd.Server{Backend: c.Node("n1").Parts().Gateway}, make(door, 1)
 	entrance <- far
@@ -37,6 +36,12 @@ func (c layered) hammer(export string, write bool) (done *atomic.Int64, stop fun
 	_ = server.Serve(entrance) // It returns when it has the connection.
 	client, err := nbd.Connect(c.Patiently(), near, export, nbd.ClientOptions{})
 	c.OK(err)
+	return server, client
+}
+
+// hammer keeps four requests for one block in flight, until stop.
+func (c layered) hammer(export string, write bool) (done *atomic.Int64, stop func()) {
+	server, client := c.connect(export)
 	request := client.Read
 	if write {
 		request = client.Write
@@ -106,9 +111,10 @@ func TestLimitsHoldOverAllConnectionsAndChangeLive(t *testing.T) {
 func TestALimitDoesNotHoldUpASnapshotAndIsPassedOn(t *testing.T) {
 	runLayered(t, 3, func(c layered) {
 		v := c.Create("a", 8*sim.MiB)
-		c.limit("a", 1, 0)
 		writer, stop := c.hammer("a", true)
 		defer stop()
+		time.Sleep(time.Second / 2) // The writes that take the volume would leave a debt.
+		c.limit("a", 1, 0)
 		c.wantRate(1, 1, writer)
 		began := time.Now()
 		snapshot := c.snapshot(v, "s")
@@ -125,6 +131,26 @@ func TestALimitDoesNotHoldUpASnapshotAndIsPassedOn(t *testing.T) {
 		c.wantRate(29, 31, writer)
 		c.wantRate(29, 31, backup)
 		c.wantRate(19, 21, clone)
+	})
+}
+
+// If it waited without the volume, it could land after a later client had come and gone.
+func TestALimitDoesNotHoldBackTheWriteThatTakesAVolume(t *testing.T) {
+	runLayered(t, 3, func(c layered) {
+		c.Create("a", 8*sim.MiB)
+		c.limit("a", 0, 64<<10)
+		server, client := c.connect("a")
+		data := sim.Pattern(1, sim.MiB)
+		c.OK(client.Read(c.Patiently(), make([]byte, sim.MiB), 0))
+		began := time.Now()
+		c.OK(client.Write(c.Patiently(), data, 0))
+		first := time.Since(began)
+		c.OK(client.Write(context.Background(), data, 0))
+		if second := time.Since(began); first > time.Second || second < 30*time.Second {
+			c.Errorf("after 16 s of debt, two writes of as much ended at %v and %v", first, second)
+		}
+		c.OK(client.Close())
+		c.OK(server.Shutdown(c.Patiently()))
 	})
 }
 

@@ -7,6 +7,7 @@ import (
 	"net"
 	"os"
 	"strings"
+	"syscall"
 
 	"golang.org/x/sys/unix"
 
@@ -133,10 +134,11 @@ func peerPID(c *net.UnixConn) (pid int) {
 // hungUp reports whether the client has closed its end, even if requests that it
 // sent before are still to be read.
 func (c connection) hungUp() (closed bool) {
-	if c.unix == nil {
+	socket, ok := c.conn.(syscall.Conn)
+	if !ok {
 		return false
 	}
-	control(c.unix, func(fd int) {
+	control(socket, func(fd int) {
 		polled := []unix.PollFd{{Fd: int32(fd), Events: unix.POLLRDHUP}}
 		for {
 			if n, err := unix.Poll(polled, 0); !errors.Is(err, unix.EINTR) {
@@ -149,7 +151,7 @@ func (c connection) hungUp() (closed bool) {
 }
 
 // control calls f with the connection's descriptor, unless that is closed.
-func control(c *net.UnixConn, f func(fd int)) {
+func control(c syscall.Conn, f func(fd int)) {
 	if raw, err := c.SyscallConn(); err == nil {
 		_ = raw.Control(func(fd uintptr) { f(int(fd)) })
 	}

@@ -17,14 +17,24 @@ func (d *device) Pace(write bool, bytes int64) time.Duration {
 		d.limitsAt = state.Epoch
 	}
 	wait := d.gate.Pace(d.limits, write, bytes)
-	// What a client sent before its goodbye must still run, and until then the volume
-	// is not free. Each request waits once, so that hanging up gains a client little.
-	if wait > 0 && d.waited && d.connection.hungUp() {
+	if wait > 0 && d.mustNotWait(write) {
 		d.gate.Admit()
 		wait = 0
 	}
 	d.waited = wait > 0
 	return wait
+}
+
+// mustNotWait reports whether a request goes now, and leaves its cost to the next.
+func (d *device) mustNotWait(write bool) bool {
+	// Until it has the volume, nothing keeps out a later client. If this one then died
+	// unnoticed, its write would land on top of the other's.
+	if write && d.session.held.Load() == nil {
+		return true
+	}
+	// The volume is not free until the requests of a client that has left have ended.
+	// Each waits once, so that hanging up gains a client little.
+	return d.waited && d.connection.hungUp()
 }
 
 // awaitShare makes a load's write give way to guests, as a client's would. Limits

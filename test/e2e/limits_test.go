@@ -52,15 +52,20 @@ func queueBehindDebt(t *testing.T, data []byte) (*rig.Node, net.Conn) {
 	rig.Check(t, err)
 	rig.Check(t, client.Write(t.Context(), data, 0))
 	const trim, disconnect = 4, 2
-	for _, command := range []uint16{trim, disconnect} {
-		rig.Check(t, binary.Write(conn, binary.BigEndian, struct {
-			Magic          uint32
-			Flags, Command uint16
-			Cookie, Offset uint64
-			Length         uint32
-		}{Magic: 0x25609513, Command: command, Length: mib}))
-	}
+	sendRaw(t, conn, trim, mib)
+	sendRaw(t, conn, disconnect, 0)
 	return n, conn
+}
+
+// sendRaw sends the header of a request at offset 0.
+func sendRaw(t *testing.T, conn net.Conn, command uint16, length uint32) {
+	t.Helper()
+	rig.Check(t, binary.Write(conn, binary.BigEndian, struct {
+		Magic          uint32
+		Flags, Command uint16
+		Cookie, Offset uint64
+		Length         uint32
+	}{Magic: 0x25609513, Command: command, Length: length}))
 }
 
 func awaitNoClients(t *testing.T, n *rig.Node) {
@@ -91,4 +96,22 @@ func TestARequestThatWaitsForALimitIsFencedByARelease(t *testing.T) {
 	n.Run("volume", "limit", "a", "--bandwidth", "none")
 	awaitNoClients(t, n)
 	n.Verify("a", 0, data[:2*mib])
+}
+
+// Its writes are more than the server reads ahead, so they hide the end of the stream.
+func TestALimitDoesNotHideTheDeathOfAClientOnTCP(t *testing.T) {
+	t.Parallel()
+	n := rig.NewCluster(t, 1).Any()
+	n.Run("volume", "create", "a", "32M", "--copies", "1")
+	n.Run("volume", "limit", "a", "--bandwidth", "64K")
+	conn := dial(t, "tcp", n.NBD)
+	client, err := nbd.Connect(t.Context(), conn, "a", nbd.ClientOptions{})
+	rig.Check(t, err)
+	rig.Check(t, client.Write(t.Context(), rig.Pattern(1, 32*mib), 0))
+	const write, length = 1, 40 << 10
+	sendRaw(t, conn, write, length)
+	_, err = conn.Write(make([]byte, length))
+	rig.Check(t, err)
+	rig.Check(t, conn.Close())
+	awaitNoClients(t, n)
 }
