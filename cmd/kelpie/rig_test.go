@@ -41,6 +41,7 @@ func newFakeNode(t *testing.T) *fakeNode {
 	server.Start()
 	t.Cleanup(server.Close)
 	t.Setenv("KELPIE_DIR", dir)
+	t.Setenv("LIBVIRT_DEFAULT_URI", "qemu+unix:///session?socket="+os.DevNull) // Not the host's own.
 	return n
 }
 

@@ -25,8 +25,6 @@ const (
 
 func TestMain(m *testing.M) {
 	_ = os.Setenv("LC_ALL", "C")
-	// A command that is given no host must not find the machine's own libvirt.
-	_ = os.Setenv("LIBVIRT_DEFAULT_URI", "qemu+unix:///session?socket="+os.DevNull)
 	rig.Main(m)
 }
 

@@ -42,6 +42,10 @@ func Main(m *testing.M) {
 		panic(err)
 	}
 	defer os.RemoveAll(scratch)
+	// Some commands glance at the host's libvirt, which is none of a test's business.
+	if err := os.Setenv("LIBVIRT_DEFAULT_URI", "qemu+unix:///session?socket=/dev/null"); err != nil {
+		panic(err)
+	}
 	m.Run()
 }
 
