@@ -16,6 +16,7 @@ import (
 var withCeph = flag.Bool("ceph", false, "start a Ceph, and test the back end rbd")
 
 func TestSmallGuest(t *testing.T) {
+	t.Parallel()
 	c, uris := rig.NewCluster(t, 3, func(n *rig.Node) { n.DiskSize = "2G" }), []string{startLibvirt(t), startLibvirt(t)}
 	importGuest(t, c.Nodes[0])
 	t.Run("boots on two hosts", func(t *testing.T) { bootOnTwoHosts(t, c.Nodes[0], uris) })

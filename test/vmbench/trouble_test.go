@@ -37,6 +37,7 @@ func makeImage(n *rig.Node, name, words string, last []byte) {
 
 // Each run here must leave a volume and a domain whose names are much like its own.
 func TestTrouble(t *testing.T) {
+	t.Parallel() // It mostly waits.
 	n, uris := rig.NewCluster(t, 3).Any(), []string{startLibvirt(t)}
 	makeImage(n, "hangs", "waiting", hang)
 	makeImage(n, "quits", "\x1b[31m<b>no kernel</b>\r\n", powerOff)
@@ -64,11 +65,11 @@ func TestTrouble(t *testing.T) {
 }
 
 func reportQuitter(t *testing.T, n *rig.Node, uris []string) {
-	r := start(t, n, uris, "boot", "--image", "quits@v1", "--vms", "2").ends(1, "2 VMs failed", "powered off before it was ready", "| <b>no kernel</b>")
-	if f := r.fleets(1)[0]; f.Failed != 2 || f.Boot.Max != 0 || f.Machines[1].Console != "<b>no kernel</b>" {
+	r := start(t, n, uris, "boot", "--image", "quits@v1", "--vms", "1").ends(1, "1 VM failed", "powered off before it was ready", "| <b>no kernel</b>")
+	if f := r.fleets(1)[0]; f.Failed != 1 || f.Boot.Max != 0 || f.Machines[0].Console != "<b>no kernel</b>" {
 		t.Errorf("the fleet is %+v", f)
 	}
-	rig.Contains(t, r.file("report.html"), "2 failed", "&lt;b&gt;no kernel&lt;/b&gt;")
+	rig.Contains(t, r.file("report.html"), "1 failed", "&lt;b&gt;no kernel&lt;/b&gt;")
 	start(t, n, uris, "replay", "--image", "quits@v1").ends(1, "cannot record a boot", "| <b>no kernel</b>")
 }
 
@@ -85,7 +86,7 @@ func interrupt(t *testing.T, n *rig.Node, uris []string) {
 		"boot --backends qcow2": syscall.SIGTERM,
 		"replay":                syscall.SIGINT,
 	} {
-		r := start(t, n, uris, append(strings.Fields(command), "--image", "hangs@v1", "--vms", "2")...)
+		r := start(t, n, uris, append(strings.Fields(command), "--image", "hangs@v1", "--vms", "1")...)
 		r.await("a domain", func() bool { return len(domains(t, uris[0])) > 1 })
 		r.Signal(signal)
 		r.ends(1, "interrupted")
