@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"io"
-	"log/slog"
 	"net"
 	"sync/atomic"
 	"time"
@@ -89,11 +88,7 @@ func (c *conn) close() {
 	close(c.closed)
 }
 
-// logEnd warns of an ending, unless it is routine.
-func logEnd(log *slog.Logger, cause error) {
-	if cause == nil || errors.Is(cause, io.EOF) || errors.Is(cause, errShutdown) {
-		log.Debug("NBD connection ended", "cause", cause)
-		return
-	}
-	log.Warn("NBD connection broke", "cause", cause)
+// routine reports whether an ending deserves no warning.
+func routine(cause error) bool {
+	return cause == nil || errors.Is(cause, io.EOF) || errors.Is(cause, errShutdown)
 }

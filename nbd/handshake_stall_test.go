@@ -3,6 +3,7 @@ package nbd
 import (
 	"context"
 	"crypto/tls"
+	"log/slog"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -41,6 +42,24 @@ func TestStalledStrangersKeepNobodyOut(t *testing.T) {
 		strangers[len(strangers)-1].expectEnd()
 		_ = r.server.Shutdown(r.Context())
 		must(r.T, <-served)
+	})
+}
+
+func TestBrokenHandshakesDoNotFillTheLog(t *testing.T) {
+	simulate(t, func(r *rig) {
+		var log strings.Builder
+		r.server.Log, r.server.TLS = slog.New(slog.NewTextHandler(&log, nil)), mutualTLS(r.T)
+		for range 2 {
+			for range 20 {
+				c := r.greeted()
+				c.negotiate(option(optStartTLS))
+				c.send([]byte("plain"))
+				_ = c.Close()
+				synctest.Wait()
+			}
+			time.Sleep(warnInterval)
+		}
+		wantEqual(r.T, "warnings", strings.Count(log.String(), "level=WARN"), warnBurst+1)
 	})
 }
 

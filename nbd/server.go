@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"golang.org/x/sync/semaphore"
+	"golang.org/x/time/rate"
 )
 
 const (
@@ -31,6 +32,11 @@ const (
 	handshakeTimeout = 30 * time.Second
 	// refusalTimeout leaves a refused client time for TLS and a few options.
 	refusalTimeout = 3 * time.Second
+
+	// Clients that open no export get warnBurst warnings, and then one in each
+	// warnInterval, so that they cannot fill the log.
+	warnBurst    = 3
+	warnInterval = 10 * time.Second
 
 	// acceptPause lets descriptors or memory come free before the next Accept.
 	acceptPause = 100 * time.Millisecond
@@ -55,6 +61,7 @@ type Server struct {
 	stopped   bool
 	memory    *sharedMemory
 	listings  *semaphore.Weighted
+	warnings  *rate.Limiter
 	listeners map[*net.Listener]struct{} // By address: a listener need not be comparable.
 	conns     map[*conn]struct{}
 	refusals  int // How many of conns are past the limit.
@@ -137,6 +144,7 @@ func (s *Server) addListener(l *net.Listener) bool {
 		s.listeners = map[*net.Listener]struct{}{}
 		s.conns = map[*conn]struct{}{}
 		s.listings = semaphore.NewWeighted(maxListings)
+		s.warnings = rate.NewLimiter(rate.Every(warnInterval), warnBurst)
 		s.memory = cmp.Or(s.memory, newSharedMemory(sharedBytes))
 	}
 	s.listeners[l] = struct{}{}
@@ -167,14 +175,20 @@ func (s *Server) start(c *conn, config *tls.Config) bool {
 	log := s.log().With("client", c.socket.RemoteAddr())
 	backend, timeout := s.Backend, handshakeTimeout
 	if refused {
-		log.Warn("refusing an NBD connection past the limit", "limit", s.limit())
+		if s.warnings.Allow() {
+			log.Warn("refusing an NBD connection past the limit", "limit", s.limit())
+		}
 		backend, timeout = fullBackend{s.limit()}, refusalTimeout
 	}
 	s.running.Go(func() {
 		err := c.serve(newHandshake(c, backend, config, s.listings, log), timeout, s.memory)
 		s.removeConn(c, refused) // First, so that a client that sees the close finds its place free.
 		c.close()
-		logEnd(log, err)
+		if routine(err) || !c.transmitting.Load() && !s.warnings.Allow() {
+			log.Debug("NBD connection ended", "cause", err)
+		} else {
+			log.Warn("NBD connection broke", "cause", err)
+		}
 	})
 	return !refused
 }
