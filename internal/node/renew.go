@@ -1,6 +1,7 @@
 package node
 
 import (
+	"bytes"
 	"context"
 	"time"
 
@@ -42,9 +43,21 @@ func (c *clerk) renew(ctx context.Context) (time.Duration, error) {
 // recordKey brings the endpoint and the catalog level with the key in the node file.
 func (c *clerk) recordKey(ctx context.Context) error {
 	own := c.file.record().Identity
-	renewals, _ := own.Issued()
-	if renewals == c.catalog.State().Nodes[own.Node].Renewals {
+	recorded := c.catalog.State().Nodes[own.Node]
+	if bytes.Equal(own.Key.Public(), recorded.PublicKey) {
 		return nil
+	}
+	// The catalog takes only a later key than its own, and a node file from an old
+	// copy has an earlier one. Only a node without peers gets this far with that.
+	renewals, _ := own.Issued()
+	for ; renewals <= recorded.Renewals; renewals++ {
+		var err error
+		if own, err = own.Renew(c.catalog.State().Authority, time.Now()); err != nil {
+			return err
+		}
+	}
+	if err := c.file.update(func(r *record) { r.Identity = own }); err != nil {
+		return err
 	}
 	if err := c.endpoint.Show(own); err != nil {
 		return err

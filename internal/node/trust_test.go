@@ -93,6 +93,19 @@ func TestKeysAreRenewedUnderWritesAndTheOldOnesWithdrawn(t *testing.T) {
 	})
 }
 
+func TestLoneNodeWithAnOldNodeFileRecordsTheKeyThatItUses(t *testing.T) {
+	simulate(t, func(t *testing.T, w *world) {
+		n1 := w.machine("n1").found()
+		old := n1.identity()
+		offFor(keyLife, n1)
+		n1.wantRenewals(1)
+		check(t, n1.file.update(func(r *record) { r.Identity = old }))
+		offFor(0, n1)
+		n1.wantRenewals(2)
+		w.machine("n2").join(n1)
+	})
+}
+
 func TestNodeThatWasOffForYearsTrustsAClusterThatIsAllNew(t *testing.T) {
 	simulate(t, func(t *testing.T, w *world) {
 		n1, n2, sleeper := w.trio()
