@@ -34,7 +34,17 @@ func recoverCluster(in invocation) error {
 	if err != nil {
 		return err
 	}
-	return in.report(r, func(w io.Writer) { writeRecovery(w, r) })
+	return in.report(r, func(w io.Writer) {
+		writeRecovery(w, r)
+		if r.QuorumLost && mayHaveClients(in) {
+			fmt.Fprintln(w, "\nA client that was revoked without this node can connect again. Check: kelpie client list")
+		}
+	})
+}
+
+func mayHaveClients(in invocation) bool {
+	clients, err := call(in, api.ListClients, api.None{})
+	return err != nil || len(clients) > 0
 }
 
 func writeRecovery(w io.Writer, r api.Recovery) {

@@ -159,6 +159,16 @@ func TestRecoverSaysWhatItCost(t *testing.T) {
 	kelpie(t, "cluster recover --yes --json").prints(`"offset": 75497472`)
 }
 
+func TestRecoverAsksForACheckOfTheClientsIfThereAreAny(t *testing.T) {
+	n := newFakeNode(t)
+	answer(n, api.RecoverCluster, api.Recovery{QuorumLost: true})
+	answer(n, api.ListClients, []api.Grant{{}}, []api.Grant{})
+	kelpie(t, "cluster recover --yes").prints("kelpie client list")
+	if out := kelpie(t, "cluster recover --yes").stdout; strings.Contains(out, "client") {
+		t.Errorf("with no clients, it printed %s", out)
+	}
+}
+
 func TestVolumeXML(t *testing.T) {
 	const socket = "/var/lib/a&b/nbd.sock"
 	answer(newFakeNode(t), api.GetVolume, api.VolumeInfo{Volume: api.Volume{Name: "db"}, NBDSocket: socket})
