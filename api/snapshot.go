@@ -14,6 +14,9 @@ func (n SnapshotName) String() string { return n.Volume + "@" + n.Name }
 // NewSnapshots asks for snapshots of different volumes, all at one instant.
 type NewSnapshots struct {
 	Snapshots []SnapshotName `json:"snapshots"`
+	// DomainUUID, if set, refuses a name by which that domain's QEMU, on this node's
+	// socket, has opened another volume.
+	DomainUUID string `json:"domain_uuid,omitempty"`
 }
 
 // Snapshot describes a snapshot.

@@ -2,6 +2,7 @@ package cluster
 
 import (
 	"context"
+	"errors"
 
 	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/hypervisor"
@@ -32,9 +33,12 @@ func resumeDomains(ctx context.Context, n *node.Node, c Config) {
 			parts := n.Parts()
 			return parts != nil && parts.Gateway.Serves(export)
 		},
-		TakenFrom: func(export, domainUUID string) bool {
+		TakenFrom: func(export, domainUUID string) (bool, error) {
 			parts := n.Parts()
-			return parts != nil && parts.Gateway.TakenFrom(export, domainUUID)
+			if parts == nil {
+				return false, errors.New("the node has stopped")
+			}
+			return parts.Gateway.TakenFrom(ctx, export, domainUUID)
 		},
 	}
 	resumer.Run(ctx)

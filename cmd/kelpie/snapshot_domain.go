@@ -54,7 +54,7 @@ func snapshotDomain(in invocation) error {
 		if len(volumes) == 0 {
 			return fmt.Errorf("domain %q has no volume on this node's socket, %s\nSee its disks with: virsh domblklist", domain.Name, door.Socket)
 		}
-		var q api.NewSnapshots
+		q := api.NewSnapshots{DomainUUID: domain.UUID()}
 		for _, volume := range volumes {
 			q.Snapshots = append(q.Snapshots, api.SnapshotName{Volume: volume, Name: name})
 		}

@@ -16,7 +16,7 @@ const changeBatch = 1024
 func (a *Admin) CreateSnapshots(ctx context.Context, q api.NewSnapshots) ([]api.Snapshot, error) {
 	var names map[ids.Volume]string
 	err := a.withQuorum(ctx, func(ctx context.Context, s *catalog.State) (err error) {
-		if names, err = snapshotNames(s, q); err != nil {
+		if names, err = a.snapshotNames(s, q); err != nil {
 			return err
 		}
 		return a.node.Gateway.Snapshot(ctx, names)
@@ -36,7 +36,7 @@ func (a *Admin) CreateSnapshots(ctx context.Context, q api.NewSnapshots) ([]api.
 	return snapshots, nil
 }
 
-func snapshotNames(s *catalog.State, q api.NewSnapshots) (map[ids.Volume]string, error) {
+func (a *Admin) snapshotNames(s *catalog.State, q api.NewSnapshots) (map[ids.Volume]string, error) {
 	if len(q.Snapshots) == 0 {
 		return nil, api.Errorf(api.Invalid, "no snapshot was named")
 	}
@@ -45,6 +45,11 @@ func snapshotNames(s *catalog.State, q api.NewSnapshots) (map[ids.Volume]string,
 		v, err := s.VolumeNamed(name.Volume)
 		if err != nil {
 			return nil, err
+		}
+		if q.DomainUUID != "" {
+			if err := a.node.Gateway.CheckKnownAs(v, q.DomainUUID); err != nil {
+				return nil, err
+			}
 		}
 		if _, twice := names[v.ID]; twice {
 			return nil, api.Errorf(api.Invalid, "volume %q is named twice\nTake one snapshot of it at a time.", v.Name)

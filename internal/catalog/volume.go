@@ -39,6 +39,8 @@ type Volume struct {
 	Settled ids.Generation `json:",omitempty"`
 	// Writer holds the volume now, if anyone does.
 	Writer *Writer `json:",omitempty"`
+	// LastWriter is the last that held it, other than for an errand.
+	LastWriter Writer `json:",omitzero"`
 	// Heir is the last claim made. If it lapsed, its gateway may renew it.
 	Heir ClaimID `json:",omitempty"`
 	// Lapsed is the client that last lost the volume without closing it. It

@@ -84,7 +84,7 @@ func (c Claim) apply(s *State) error {
 		if v.Lapsed != c.Writer.Client.ID {
 			v = v.displacing()
 		}
-		v.Lapsed, v.Heir = "", c.Writer.Claim
+		v.Lapsed, v.Heir, v.LastWriter = "", c.Writer.Claim, c.Writer
 	}
 	v.Generation++
 	v.Writer = &c.Writer

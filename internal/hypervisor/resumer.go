@@ -6,6 +6,8 @@ import (
 	"log/slog"
 	"slices"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/digitalocean/go-libvirt"
@@ -36,21 +38,26 @@ type Resumer struct {
 	// Serves reports whether the node could now serve a client of that export.
 	Serves func(export string) bool
 	// TakenFrom reports whether an export that it serves has gone to another client.
-	TakenFrom func(export, domainUUID string) bool
+	// After an error the domain is left for a later try.
+	TakenFrom func(export, domainUUID string) (bool, error)
 	Log       *slog.Logger
 
 	episodes map[libvirt.UUID]*episode
+	attempts sync.WaitGroup
 }
 
 // episode is a run of faults in one domain. It takes a few resumes for QEMU to
 // reconnect, and no number of them helps while a cluster is full. So the rests
 // between them grow with the episode.
-type episode struct{ began, lastSeen, nextResume time.Time }
+type episode struct {
+	began, lastSeen, nextResume time.Time
+	attempting                  atomic.Bool
+}
 
 // due notes that the domain is faulted, and reports whether to resume it now.
 func (e *episode) due(now time.Time) bool {
 	if now.Sub(e.lastSeen) > forgetAfter {
-		*e = episode{began: now}
+		e.began, e.nextResume = now, time.Time{}
 	}
 	if e.lastSeen = now; now.Before(e.nextResume) {
 		return false
@@ -62,6 +69,7 @@ func (e *episode) due(now time.Time) bool {
 // Run returns once ctx has ended. libvirt may come and go meanwhile.
 func (r *Resumer) Run(ctx context.Context) {
 	r.episodes = map[libvirt.UUID]*episode{}
+	defer r.attempts.Wait()
 	for warned := false; ; {
 		host, err := Connect(ctx, r.URI)
 		if err == nil {
@@ -87,12 +95,13 @@ func (r *Resumer) watch(ctx context.Context, host *Host) error {
 		}
 		for _, ref := range paused {
 			// One domain's trouble, such as that it has just gone, is not the others'.
-			if err := r.consider(&Domain{Name: ref.Name, host: host, ref: ref}); err != nil {
-				r.Log.Warn("cannot resume a domain", "domain", ref.Name, "error", err)
+			now, err := (&Domain{host: host, ref: ref}).condition()
+			if r.warn(ctx, ref, err); now == faulted {
+				r.attempt(ctx, ref)
 			}
 		}
 		for id, e := range r.episodes {
-			if time.Since(e.lastSeen) > forgetAfter {
+			if time.Since(e.lastSeen) > forgetAfter && !e.attempting.Load() {
 				delete(r.episodes, id)
 			}
 		}
@@ -102,16 +111,36 @@ func (r *Resumer) watch(ctx context.Context, host *Host) error {
 	}
 }
 
+// attempt considers a faulted domain, if that is due. A QEMU that hangs holds up
+// every call about it, and libvirt takes only a few calls from one connection at a
+// time. So each attempt has a connection of its own.
+func (r *Resumer) attempt(ctx context.Context, ref libvirt.Domain) {
+	if r.episodes[ref.UUID] == nil {
+		r.episodes[ref.UUID] = &episode{}
+	}
+	e := r.episodes[ref.UUID]
+	if !e.due(time.Now()) || e.attempting.Swap(true) {
+		return
+	}
+	r.attempts.Go(func() {
+		defer e.attempting.Store(false)
+		host, err := Connect(ctx, r.URI)
+		if err == nil {
+			defer host.Close()
+			defer context.AfterFunc(ctx, host.Close)()
+			err = r.consider(&Domain{Name: ref.Name, host: host, ref: ref})
+		}
+		r.warn(ctx, ref, err)
+	})
+}
+
+func (r *Resumer) warn(ctx context.Context, ref libvirt.Domain, err error) {
+	if err != nil && ctx.Err() == nil {
+		r.Log.Warn("cannot resume a domain", "domain", ref.Name, "error", err)
+	}
+}
+
 func (r *Resumer) consider(d *Domain) error {
-	if now, err := d.condition(); now != faulted {
-		return err
-	}
-	if r.episodes[d.ref.UUID] == nil {
-		r.episodes[d.ref.UUID] = &episode{}
-	}
-	if !r.episodes[d.ref.UUID].due(time.Now()) {
-		return nil
-	}
 	description, err := d.description(0)
 	if err != nil || description.Metadata != nil && strings.Contains(description.Metadata.XML, takenMark) {
 		return err
@@ -123,8 +152,12 @@ func (r *Resumer) consider(d *Domain) error {
 	if err != nil || !r.answersFor(disksOf(description), faults) {
 		return err
 	}
-	if export := r.taken(description); export != "" {
-		r.Log.Warn("leaving a domain paused, because its volume has another writer", "domain", d.Name, "volume", export)
+	export, err := r.taken(description)
+	if err != nil {
+		return err
+	}
+	if export != "" {
+		r.Log.Warn("leaving a domain paused, because its volume has had another writer", "domain", d.Name, "volume", export)
 		return d.host.DomainSetMetadata(d.ref, int32(libvirt.DomainMetadataElement),
 			libvirt.OptString{"<taken/>"}, libvirt.OptString{"kelpie"}, libvirt.OptString{takenMark}, libvirt.DomainAffectLive)
 	}
@@ -133,14 +166,17 @@ func (r *Resumer) consider(d *Domain) error {
 }
 
 // taken returns a volume that the domain would write and another client has, or "".
-func (r *Resumer) taken(description *libvirtxml.Domain) string {
+func (r *Resumer) taken(description *libvirtxml.Domain) (string, error) {
 	for _, disk := range disksOf(description) {
 		export := Door{Socket: r.Socket}.export(disk)
-		if export != "" && disk.ReadOnly == nil && r.TakenFrom(export, description.UUID) {
-			return export
+		if export == "" {
+			continue
+		}
+		if taken, err := r.TakenFrom(export, description.UUID); err != nil || taken && disk.ReadOnly == nil {
+			return export, err
 		}
 	}
-	return ""
+	return "", nil
 }
 
 // answersFor reports whether every fault is on this node's socket, and the node

@@ -108,7 +108,8 @@ func (m *member) startServices(c Config) {
 		Catalog: m.Catalog, Proposer: m.Consensus, Replicas: m.Replicas, FS: c.FS, Dir: c.Dir, Log: c.Log,
 	})
 	m.Gateway = volume.NewGateway(volume.Config{
-		Self: m.Self, Catalog: m.Catalog, Consensus: m.Consensus, Replicas: m.Replicas, Endpoint: m.Endpoint, Log: c.Log,
+		Self: m.Self, Catalog: m.Catalog, Consensus: m.Consensus, Replicas: m.Replicas, Endpoint: m.Endpoint,
+		FS: c.FS, Dir: c.Dir, Log: c.Log,
 	})
 	m.Admin = admin.New(admin.Config{
 		Self: m.Self, Catalog: m.Catalog, Consensus: m.Consensus, Steward: m.Steward, Endpoint: m.Endpoint,

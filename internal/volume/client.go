@@ -133,21 +133,27 @@ func peerPID(c *net.UnixConn) (pid int) {
 
 // hungUp reports whether the client has closed its end, even if requests that it
 // sent before are still to be read.
-func (c connection) hungUp() (closed bool) {
-	socket, ok := c.conn.(syscall.Conn)
-	if !ok {
-		return false
+func (c connection) hungUp() bool {
+	socket := []unix.PollFd{c.hangUp()}
+	pollNow(socket)
+	return socket[0].Revents != 0
+}
+
+// hangUp returns what to poll for that. The server closes a socket after its device.
+func (c connection) hangUp() unix.PollFd {
+	polled := unix.PollFd{Fd: -1, Events: unix.POLLRDHUP}
+	if socket, ok := c.conn.(syscall.Conn); ok {
+		control(socket, func(fd int) { polled.Fd = int32(fd) })
 	}
-	control(socket, func(fd int) {
-		polled := []unix.PollFd{{Fd: int32(fd), Events: unix.POLLRDHUP}}
-		for {
-			if n, err := unix.Poll(polled, 0); !errors.Is(err, unix.EINTR) {
-				closed = n > 0
-				return
-			}
+	return polled
+}
+
+func pollNow(sockets []unix.PollFd) {
+	for {
+		if _, err := unix.Poll(sockets, 0); !errors.Is(err, unix.EINTR) {
+			return
 		}
-	})
-	return closed
+	}
 }
 
 // control calls f with the connection's descriptor, unless that is closed.

@@ -23,6 +23,7 @@ type device struct {
 	traffic    *traffic
 	opened     *catalog.Volume // As it was then.
 	used       atomic.Bool     // It has had a request, so it was not opened only to ask about.
+	visitor    *visitor        // Nil unless the connection is part of a visit.
 	closed     chan struct{}
 
 	// These are for Pace, which is never called concurrently.
@@ -127,7 +128,10 @@ func (d *device) checkWritable(end int64) error {
 }
 
 // Flush has nothing to do: a write is durable before it is acknowledged.
-func (d *device) Flush(context.Context) error { return nil }
+func (d *device) Flush(context.Context) error {
+	d.used.Store(true)
+	return nil
+}
 
 // Cache reads the range, which leaves it in the page cache of the disks' hosts.
 func (d *device) Cache(ctx context.Context, off, length int64) error {

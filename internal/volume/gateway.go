@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/disk"
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/replica"
 	"github.com/kelpie/kelpie/internal/wire"
@@ -46,6 +47,8 @@ type Config struct {
 	Consensus Consensus
 	Replicas  *replica.Service
 	Endpoint  *wire.Endpoint // It must not have started.
+	FS        disk.FS
+	Dir       string // The node's.
 	Log       *slog.Logger
 }
 
@@ -55,6 +58,7 @@ type Gateway struct {
 	ctx     context.Context
 	cancel  context.CancelFunc
 	running sync.WaitGroup
+	guests  *guestbook
 
 	// mu guards these, and the state of every session and tenure.
 	mu       sync.Mutex
@@ -67,10 +71,12 @@ type Gateway struct {
 func NewGateway(c Config) *Gateway {
 	g := &Gateway{node: c, sessions: map[catalog.Ref][]*session{}, tenures: map[ids.Volume]*tenure{}, traffic: newLedger()}
 	g.ctx, g.cancel = context.WithCancel(context.Background())
+	g.guests = openGuestbook(&g.node)
 	wire.HandleJSON(c.Endpoint, opPause, g.pause)
 	wire.HandleJSON(c.Endpoint, opFill, g.fill)
 	g.running.Go((&caretaker{gateway: g}).run)
 	g.running.Go(g.share)
+	g.running.Go(func() { g.guests.keep(g.ctx) })
 	return g
 }
 
@@ -135,7 +141,10 @@ func (g *Gateway) open(ctx context.Context, name string, c connection) (nbd.Devi
 	if ref.Layer == 0 && v.Load != nil {
 		return nil, fmt.Errorf("%w: volume %q is receiving a snapshot", nbd.ErrPermission, v.Name)
 	}
-	d := g.connect(v, ref.Layer, c)
+	d, err := g.admit(name, ref, v, c)
+	if err != nil {
+		return nil, err
+	}
 	if err := d.awaitPredecessors(ctx); err != nil {
 		_ = d.Close(true) // It cannot fail.
 		return nil, err

@@ -2,6 +2,7 @@ package volume
 
 import (
 	"context"
+	"fmt"
 	"slices"
 	"strings"
 
@@ -19,22 +20,52 @@ func (g *Gateway) Serves(export string) bool {
 	}
 }
 
-// TakenFrom reports whether an export is known to have gone to another client than
-// a domain's QEMU on this node's socket.
-func (g *Gateway) TakenFrom(export, domainUUID string) bool {
+// TakenFrom reports whether an export has gone, for good, to another client than a
+// domain's QEMU on this node's socket. It fails if that QEMU cannot go on for now.
+func (g *Gateway) TakenFrom(ctx context.Context, export, domainUUID string) (bool, error) {
+	if taken, err := g.seemsTaken(export, domainUUID); !taken {
+		return false, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, syncTimeout)
+	defer cancel()
+	if err := g.node.Consensus.Sync(ctx); err != nil {
+		return false, fmt.Errorf("cannot tell who has volume %q: %w", export, err)
+	}
+	return g.seemsTaken(export, domainUUID)
+}
+
+func (g *Gateway) seemsTaken(export, domainUUID string) (bool, error) {
 	state := g.state()
 	ref, err := state.Resolve(export)
-	if err != nil || ref.Layer != 0 {
-		return false
+	if err != nil {
+		return false, err
 	}
-	v := state.Volume(ref.Volume)
-	if w := v.Writer; w != nil && !w.Client.Errand {
+	v, source := state.Volume(ref.Volume), catalog.ClaimID(0)
+	if at := g.guests.ofDomain(export, domainUUID); at != nil {
+		if err := at.checkName(ref); err != nil || at.stale(v) {
+			return err == nil, err
+		}
+		source = at.Source
+	}
+	if ref.Layer != 0 {
+		return false, nil
+	}
+	if w := v.Writer; w != nil && !w.Client.Errand && w.Claim != source {
 		command := commandOf(w.Client.ID)
 		if w.Node != g.node.Self || overTCP(w.Client.ID) || command != "" && !isQEMUOf(command, domainUUID) {
-			return true
+			return true, nil
 		}
 	}
-	return slices.ContainsFunc(v.Displaced, func(id catalog.ClientID) bool { return isQEMUOf(commandOf(id), domainUUID) })
+	return slices.ContainsFunc(v.Displaced, func(id catalog.ClientID) bool { return isQEMUOf(commandOf(id), domainUUID) }), nil
+}
+
+// CheckKnownAs refuses a volume if a domain's QEMU has opened another by its name.
+func (g *Gateway) CheckKnownAs(v *catalog.Volume, domainUUID string) error {
+	if at := g.guests.ofDomain(v.Name, domainUUID); at != nil && at.Ref.Volume != v.ID {
+		return refuse(catalog.Conflict, "the domain's disk is not the volume that is now named %q, but one that had the name before\n"+
+			"Give that one its name back, or restart the domain.", v.Name)
+	}
+	return nil
 }
 
 // displaced is called under the gateway's lock.

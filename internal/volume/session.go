@@ -7,6 +7,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/replica"
@@ -17,6 +19,8 @@ const (
 	// writerWait is how long a write waits for another client to let go. A live
 	// migration's source closes well within it.
 	writerWait = 30 * time.Second
+	// leaderEvery is how often such a write looks whether there is a leader.
+	leaderEvery = time.Second
 	// releaseWait is how long closing a connection waits for the catalog.
 	releaseWait = 2 * time.Second
 )
@@ -37,6 +41,29 @@ type session struct {
 	// held spares writes the gateway's lock. A session keeps its tenure until its
 	// last connection closes, so the writer is its own until then or until it ends.
 	held atomic.Pointer[replica.Writer]
+}
+
+// admit is connect for a client that may have been here before.
+func (g *Gateway) admit(export string, ref catalog.Ref, v *catalog.Volume, c connection) (*device, error) {
+	if c.client.Shared {
+		return g.connect(v, ref.Layer, c), nil
+	}
+	who := visitor{c.client.ID, export}
+	stale, saved, err := g.guests.enter(who, ref, v)
+	if err != nil {
+		g.node.Log.Warn("refused a client that knew another volume by the name", "client", c.client.Name, "export", export)
+		return nil, fmt.Errorf("%w: %w", nbd.ErrPermission, err)
+	}
+	g.awaitSaved(saved)
+	d := g.connect(v, ref.Layer, c)
+	d.visitor = &who
+	if stale {
+		g.node.Log.Warn("a client may not write, because its volume changed while it was cut off", "client", c.client.Name, "volume", v.Name)
+		g.mu.Lock()
+		defer g.mu.Unlock()
+		d.session.barred = errStale
+	}
+	return d, nil
 }
 
 // connect adds a connection to its client's session with a volume or, unless that is
@@ -76,8 +103,15 @@ func (d *device) awaitPredecessors(ctx context.Context) error {
 	d.session.gateway.mu.Lock()
 	others := slices.Clone(d.session.devices)
 	d.session.gateway.mu.Unlock()
-	for _, other := range others {
-		if other != d && other.connection.hungUp() {
+	sockets := make([]unix.PollFd, len(others))
+	for i, other := range others {
+		// A descriptor is used again only after its device is closed, and that
+		// device is then no wait.
+		sockets[i] = other.connection.hangUp()
+	}
+	pollNow(sockets)
+	for i, other := range others {
+		if other != d && sockets[i].Revents != 0 {
 			select {
 			case <-other.closed:
 			case <-ctx.Done():
@@ -92,6 +126,9 @@ func (d *device) awaitPredecessors(ctx context.Context) error {
 func (d *device) Close(clean bool) error {
 	d.gate.Close()
 	ending := d.session.disconnect(d, clean)
+	if g := d.session.gateway; d.visitor != nil {
+		defer g.awaitSaved(g.guests.leave(*d.visitor, clean, d.used.Load()))
+	}
 	close(d.closed)
 	if ending != nil {
 		// Whoever comes next then finds the volume free.
@@ -140,26 +177,35 @@ func (s *session) writer(ctx context.Context) (*replica.Writer, error) {
 	if w := s.held.Load(); w != nil && !w.Ended() {
 		return w, nil
 	}
-	var giveUp <-chan time.Time
+	g := s.gateway
+	var giveUp time.Time
 	for {
 		w, wait, err := s.tryWriter()
 		if w != nil || err != nil {
 			return w, err
 		}
-		// Waiting for the cluster has no limit. Waiting for a rival has.
-		if wait.rival == nil {
-			giveUp = nil
-		} else if giveUp == nil {
-			giveUp = time.After(writerWait)
+		// Waiting for the cluster has no limit. Waiting for a rival has, but without
+		// a leader the rival may have left and be unable to say so.
+		switch {
+		case wait.rival == nil || g.node.Consensus.Leader() == 0:
+			giveUp = time.Time{}
+		case giveUp.IsZero():
+			giveUp = time.Now().Add(writerWait)
+		case !time.Now().Before(giveUp):
+			g.node.Log.Warn("refused a second writer", "client", s.client.Name, "cause", wait.rival)
+			g.guests.refused(s.client.ID, s.ref)
+			return nil, fmt.Errorf("%w: %w", nbd.ErrPermission, wait.rival)
+		}
+		var look <-chan time.Time
+		if wait.rival != nil {
+			look = time.After(leaderEvery)
 		}
 		select {
 		case <-wait.news:
-		case <-giveUp:
-			s.gateway.node.Log.Warn("refused a second writer", "client", s.client.Name, "cause", wait.rival)
-			return nil, fmt.Errorf("%w: %w", nbd.ErrPermission, wait.rival)
+		case <-look:
 		case <-ctx.Done():
 			return nil, context.Cause(ctx)
-		case <-s.gateway.ctx.Done():
+		case <-g.ctx.Done():
 			return nil, replica.ErrClosed
 		}
 	}
