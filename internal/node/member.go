@@ -109,7 +109,7 @@ func (m *member) startServices(c Config) {
 	})
 	m.Gateway = volume.NewGateway(volume.Config{
 		Self: m.Self, Catalog: m.Catalog, Consensus: m.Consensus, Replicas: m.Replicas, Endpoint: m.Endpoint,
-		FS: c.FS, Dir: c.Dir, Log: c.Log,
+		Visits: visitsFile{c.FS, c.Dir}, Log: c.Log,
 	})
 	m.Admin = admin.New(admin.Config{
 		Self: m.Self, Catalog: m.Catalog, Consensus: m.Consensus, Steward: m.Steward, Endpoint: m.Endpoint,

@@ -16,18 +16,18 @@ func (c scene) rename(from, to string) {
 	c.OK(err)
 }
 
-// reader returns a client on n2 that has only read a volume, which has no writer.
-func (c scene) reader(name string) *sim.Volume {
-	source := c.filled(name, 2)
+// reader returns a client on n2 that has only read the volume a, which has no writer.
+func (c scene) reader() *sim.Volume {
+	source := c.filled("a", 2)
 	v := source.Via("n2")
 	v.Read(0, 4096)
 	source.Close()
 	return v
 }
 
-func (c scene) restart(node string) {
-	c.Kill(node)
-	c.PowerOn(node)
+func (c scene) restartN2() {
+	c.Kill("n2")
+	c.PowerOn("n2")
 	c.AwaitHealthy()
 }
 
@@ -43,7 +43,7 @@ func (c scene) turnedAway(v *sim.Volume) {
 func TestClientThatReconnectsNeverGetsAnotherVolumeOfItsName(t *testing.T) {
 	for _, wrote := range []bool{true, false} {
 		play(t, 3, func(c scene) {
-			v := c.reader("a")
+			v := c.reader()
 			if wrote {
 				v.Write(0, sim.Pattern(2, 4096))
 			}
@@ -52,7 +52,7 @@ func TestClientThatReconnectsNeverGetsAnotherVolumeOfItsName(t *testing.T) {
 			fresh.Close()
 			v.Break()
 			c.turnedAway(v)
-			c.restart("n2")
+			c.restartN2()
 			c.turnedAway(v)
 			c.healed(fresh)
 
@@ -66,7 +66,7 @@ func TestClientThatReconnectsNeverGetsAnotherVolumeOfItsName(t *testing.T) {
 
 func TestClientDoesNotReconnectToWhatWasMadeAgainWhileItsNodeWasDown(t *testing.T) {
 	play(t, 3, func(c scene) {
-		v, name := c.reader("a"), api.NewSnapshots{Snapshots: []api.SnapshotName{{Volume: "a", Name: "s"}}}
+		v, name := c.reader(), api.NewSnapshots{Snapshots: []api.SnapshotName{{Volume: "a", Name: "s"}}}
 		_, err := c.Admin().CreateSnapshots(c.Patiently(), name)
 		c.OK(err)
 		frozen := c.Open("n2", "a@s", v.Model)
@@ -85,11 +85,11 @@ func TestClientDoesNotReconnectToWhatWasMadeAgainWhileItsNodeWasDown(t *testing.
 
 func TestClientThatSaidGoodbyeMayOpenTheNextVolumeOfTheName(t *testing.T) {
 	play(t, 3, func(c scene) {
-		v := c.reader("a")
-		c.restart("n2")
+		v := c.reader()
+		c.restartN2()
 		v.Read(0, 4096)
 		v.Close()
-		c.restart("n2")
+		c.restartN2()
 		c.rename("a", "old")
 		v.Model = c.Create("a", sim.MiB).Model
 		v.Write(0, sim.Pattern(2, 4096))
@@ -110,7 +110,7 @@ func TestClientMayNotWriteWhatChangedWhileItWasCutOff(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			play(t, 3, func(c scene) {
-				v := c.reader("a")
+				v := c.reader()
 				_, err := c.Admin().CreateSnapshots(c.Patiently(), api.NewSnapshots{Snapshots: []api.SnapshotName{{Volume: "a", Name: "s"}}})
 				c.OK(err)
 				c.Kill("n2")
@@ -120,7 +120,7 @@ func TestClientMayNotWriteWhatChangedWhileItWasCutOff(t *testing.T) {
 				witness := v.Via("n1")
 				c.barred(c.intruder(v))
 				c.filled("news", 1)
-				c.restart("n2")
+				c.restartN2()
 				c.barred(v)
 				c.healed(witness)
 			})
@@ -136,7 +136,7 @@ func TestMigratedGuestOutlivesItsNodeThoughTheSourceFirstWroteAfterItCame(t *tes
 		source.Write(0, sim.Pattern(1, 4096))
 		source.Close()
 		time.Sleep(time.Second)
-		c.restart("n2")
+		c.restartN2()
 		destination.Write(0, sim.Pattern(2, 512))
 		c.healed(destination)
 	})

@@ -13,7 +13,6 @@ import (
 	"time"
 
 	"github.com/kelpie/kelpie/internal/catalog"
-	"github.com/kelpie/kelpie/internal/disk"
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/replica"
 	"github.com/kelpie/kelpie/internal/wire"
@@ -40,6 +39,14 @@ type Consensus interface {
 	Leader() ids.Node
 }
 
+// File is a small file in the node's directory.
+type File interface {
+	// Read fails with fs.ErrNotExist before the first Write.
+	Read() ([]byte, error)
+	// Write replaces all of it at once.
+	Write([]byte) error
+}
+
 // Config holds the parts of the node that a gateway runs in.
 type Config struct {
 	Self      ids.Node
@@ -47,8 +54,7 @@ type Config struct {
 	Consensus Consensus
 	Replicas  *replica.Service
 	Endpoint  *wire.Endpoint // It must not have started.
-	FS        disk.FS
-	Dir       string // The node's.
+	Visits    File
 	Log       *slog.Logger
 }
 

@@ -6,14 +6,10 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"path/filepath"
 	"time"
-
-	"github.com/kelpie/kelpie/internal/disk"
 )
 
 const (
-	visitsName    = "visits"
 	visitsVersion = 1
 	// saveWait is how long a connection waits for the file. A node whose directory is
 	// full or slow still serves.
@@ -31,7 +27,7 @@ func openGuestbook(node *Config) *guestbook {
 	b := &guestbook{node: node, dirty: make(chan struct{}, 1), visits: map[visitor]*visit{}, saved: make(chan struct{})}
 	visits, err := b.read()
 	if err != nil {
-		node.Log.Warn("clients from before this start will be taken for new ones", "file", b.path(), "error", err)
+		node.Log.Warn("clients from before this start will be taken for new ones", "error", err)
 	}
 	for _, at := range visits {
 		at.cutOff = true
@@ -40,10 +36,8 @@ func openGuestbook(node *Config) *guestbook {
 	return b
 }
 
-func (b *guestbook) path() string { return filepath.Join(b.node.Dir, visitsName) }
-
 func (b *guestbook) read() ([]visit, error) {
-	data, err := disk.ReadFile(b.node.FS, b.path())
+	data, err := b.node.Visits.Read()
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
 	} else if err != nil {
@@ -82,7 +76,7 @@ func (b *guestbook) keep(ctx context.Context) {
 			continue
 		}
 		if retry == nil {
-			b.node.Log.Warn("cannot record which volumes clients have open", "file", b.path(), "error", err)
+			b.node.Log.Warn("cannot record which volumes clients have open", "error", err)
 		}
 		retry = time.After(saveRetry)
 	}
@@ -106,7 +100,7 @@ func (b *guestbook) write() error {
 	if err != nil {
 		return err
 	}
-	return disk.WriteFile(b.node.FS, b.path(), data)
+	return b.node.Visits.Write(data)
 }
 
 // awaitSaved returns at once if saved is nil.
