@@ -18,6 +18,10 @@ const (
 	// maxHold is the longest that a write waits for the bundle before it, which
 	// may be on a slow disk or a broken link.
 	maxHold = 3 * time.Millisecond
+	// Clients send more writes as theirs are answered. If minCrowd were under way, the
+	// next bundle waits for most of them to come back, but for crowdHold at most.
+	minCrowd  = 8
+	crowdHold = time.Millisecond
 )
 
 func (q *writeRequest) bytes() int { return store.Change{Extents: q.Extents}.Bytes() }
@@ -43,7 +47,8 @@ type courier struct {
 	mu      sync.Mutex
 	waiting []parcel
 	bytes   int
-	hold    *time.Timer // Runs while any are waiting.
+	awaited int         // How many the next bundle waits for.
+	hold    *time.Timer // Runs while any are waiting or awaited.
 	// Trips are numbered. Only the latest is waited for, since an earlier may hang.
 	left, returned uint64
 }
@@ -61,20 +66,25 @@ func (c *courier) post(p parcel) {
 	defer c.mu.Unlock()
 	c.waiting, c.bytes = append(c.waiting, p), c.bytes+p.write.bytes()
 	switch {
-	case c.returned == c.left || len(c.waiting) == maxBundleWrites || c.bytes >= maxBundleBytes:
+	case c.returned == c.left && len(c.waiting) >= c.awaited, len(c.waiting) == maxBundleWrites, c.bytes >= maxBundleBytes:
 		c.depart()
-	case len(c.waiting) > 1:
-	case c.hold == nil:
-		c.hold = time.AfterFunc(maxHold, c.stopHolding)
-	default:
-		c.hold.Reset(maxHold)
+	case len(c.waiting) == 1 && c.awaited == 0:
+		c.holdFor(maxHold)
+	}
+}
+
+func (c *courier) holdFor(d time.Duration) {
+	if c.hold == nil {
+		c.hold = time.AfterFunc(d, c.stopHolding)
+	} else {
+		c.hold.Reset(d)
 	}
 }
 
 func (c *courier) stopHolding() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if len(c.waiting) > 0 {
+	if c.awaited = 0; len(c.waiting) > 0 {
 		c.depart()
 	}
 }
@@ -85,7 +95,7 @@ func (c *courier) depart() {
 	c.service.tasks.start(func() {
 		for len(parcels) > 0 {
 			c.deliver(parcels)
-			parcels, trip = c.turnAround(trip)
+			parcels, trip = c.turnAround(trip, len(parcels))
 		}
 	})
 }
@@ -95,19 +105,26 @@ func (c *courier) load() (parcels []parcel, trip uint64) {
 	if c.hold != nil {
 		c.hold.Stop()
 	}
-	parcels, c.waiting, c.bytes = c.waiting, make([]parcel, 0, len(c.waiting)), 0
+	parcels, c.waiting, c.bytes, c.awaited = c.waiting, make([]parcel, 0, len(c.waiting)), 0, 0
 	c.left++
 	return parcels, c.left
 }
 
 // turnAround ends a trip, and returns the next if it is time for one.
-func (c *courier) turnAround(trip uint64) ([]parcel, uint64) {
+func (c *courier) turnAround(trip uint64, delivered int) ([]parcel, uint64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.returned = max(c.returned, trip); trip != c.left || len(c.waiting) == 0 {
-		return nil, 0
+	c.returned = max(c.returned, trip)
+	crowd := len(c.waiting) + delivered
+	switch most := crowd * 3 / 4; {
+	case trip != c.left:
+	case crowd >= minCrowd && len(c.waiting) < most:
+		c.awaited = most
+		c.holdFor(crowdHold)
+	case len(c.waiting) > 0:
+		return c.load()
 	}
-	return c.load()
+	return nil, 0
 }
 
 func (c *courier) deliver(parcels []parcel) {

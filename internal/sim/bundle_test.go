@@ -44,7 +44,7 @@ func TestSmallWritesShareSyncsAndSurviveAPowerCut(t *testing.T) {
 		device.SetLatency(200 * time.Microsecond)
 		before := device.Writes()
 		writeInCrowd(c, v, rounds)
-		if syncs := device.Writes() - before; syncs > crowdDepth*rounds/5 {
+		if syncs := device.Writes() - before; syncs > crowdDepth*rounds/9 {
 			t.Errorf("%d writes took %d syncs", crowdDepth*rounds, syncs)
 		}
 		c.PowerOffAll()
@@ -74,5 +74,24 @@ func TestSmallWritesGoRoundABrokenLink(t *testing.T) {
 		c.Net.HealAll()
 		c.AwaitHealthy()
 		c.CheckEveryCopy(v)
+	})
+}
+
+func TestALoneWriterWaitsForNoCrowd(t *testing.T) {
+	sim.Run(t, 3, func(c *sim.Cluster) {
+		v, block := c.Create("a", crowdDepth*ids.ObjectSize), sim.Pattern(1, ids.BlockSize)
+		timed := func() time.Duration {
+			began := time.Now()
+			for range 100 {
+				v.Write(0, block)
+			}
+			return time.Since(began)
+		}
+		v.Write(0, block)
+		before := timed()
+		writeInCrowd(c, v, 4)
+		if after := timed(); after > before+20*time.Millisecond {
+			t.Errorf("writes took %v before a crowd, and %v after it", before, after)
+		}
 	})
 }
