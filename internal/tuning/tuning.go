@@ -7,11 +7,16 @@ import (
 	"runtime"
 	"runtime/debug"
 	"runtime/metrics"
+	"strconv"
+	"time"
 )
 
 const (
 	// Blocking file calls hold processors, which small hosts have too few of.
-	minProcessors = 4
+	minProcessors = 8
+	// While calls block, Go's monitor thread wakes every 20 µs, which was half of a busy
+	// node's context switches. This lets the kernel wake a thread so much later.
+	timerSlack = 250 * time.Microsecond
 	// A node's heap is mostly caches, so letting it double would take memory from
 	// guests for nothing. It may grow by a part of itself, or else by minHeadroom.
 	growthPercent = 20
@@ -27,6 +32,16 @@ func Apply() {
 	}
 	if os.Getenv("GOGC") == "" {
 		paceCollector(0)
+	}
+	slackenTimers()
+}
+
+// slackenTimers reaches the threads that exist, and later ones inherit it. Only root
+// may, so the systemd unit asks for the same.
+func slackenTimers() {
+	threads, _ := os.ReadDir("/proc/self/task")
+	for _, thread := range threads {
+		_ = os.WriteFile("/proc/"+thread.Name()+"/timerslack_ns", strconv.AppendInt(nil, timerSlack.Nanoseconds(), 10), 0)
 	}
 }
 
