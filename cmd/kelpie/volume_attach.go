@@ -59,6 +59,9 @@ func attachVolume(in invocation) error {
 		if v.Writer != nil && !export.ReadOnly {
 			return api.Errorf(api.Conflict, "volume %q is in use by %v\nStop that client, or attach a clone or a snapshot.", v.Name, v.Writer)
 		}
+		if _, err := call(in, api.ForgetDisk, api.Reconnect{Name: export.Name, DomainUUID: domain.UUID()}); err != nil {
+			return err
+		}
 		a, err := domain.Attach(export, in.String("target"))
 		if err != nil {
 			return err

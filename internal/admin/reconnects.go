@@ -7,9 +7,12 @@ import (
 	"github.com/kelpie/kelpie/internal/catalog"
 )
 
+var errNoDomain = api.Errorf(api.Invalid, "no domain was named")
+
 func (r router) reconnects() {
 	route(r, api.GetNBDURIs, noRequest((*Admin).NBDURIs))
 	route(r, api.ReconnectVolume, noAnswer((*Admin).Reconnect))
+	route(r, api.ForgetDisk, noAnswer((*Admin).ForgetDisk))
 }
 
 // NBDURIs returns the ways into this node.
@@ -21,7 +24,7 @@ func (a *Admin) NBDURIs(context.Context) ([]string, error) {
 // quorum, so that QEMU is sure to be told the present size.
 func (a *Admin) Reconnect(ctx context.Context, q api.Reconnect) error {
 	if q.DomainUUID == "" {
-		return api.Errorf(api.Invalid, "no domain was named")
+		return errNoDomain
 	}
 	return a.withQuorum(ctx, func(ctx context.Context, s *catalog.State) error {
 		v, err := s.VolumeNamed(q.Name)
@@ -30,4 +33,13 @@ func (a *Admin) Reconnect(ctx context.Context, q api.Reconnect) error {
 		}
 		return a.node.Gateway.HangUp(ctx, v, q.DomainUUID)
 	})
+}
+
+// ForgetDisk makes a domain new to an export on this node.
+func (a *Admin) ForgetDisk(_ context.Context, q api.Reconnect) error {
+	if q.DomainUUID == "" {
+		return errNoDomain
+	}
+	a.node.Gateway.Forget(q.Name, q.DomainUUID)
+	return nil
 }

@@ -2,6 +2,7 @@ package sim_test
 
 import (
 	"context"
+	"errors"
 	"net"
 	"sync"
 	"sync/atomic"
@@ -68,9 +69,10 @@ func (c layered) hammer(export string, write bool) (done *atomic.Int64, stop fun
 	})
 }
 
-func (c layered) limit(name string, iops, bandwidth int64) {
+// limit sets the limits of the volume a.
+func (c layered) limit(iops, bandwidth int64) {
 	c.Helper()
-	_, err := c.Node("n2").Admin().LimitVolume(c.Patiently(), api.LimitsChange{Name: name, IOPS: &iops, BandwidthBytes: &bandwidth})
+	_, err := c.Node("n2").Admin().LimitVolume(c.Patiently(), api.LimitsChange{Name: "a", IOPS: &iops, BandwidthBytes: &bandwidth})
 	c.OK(err)
 }
 
@@ -95,15 +97,15 @@ func (c layered) wantRate(least, most float64, clients ...*atomic.Int64) {
 func TestLimitsHoldOverAllConnectionsAndChangeLive(t *testing.T) {
 	runLayered(t, 3, func(c layered) {
 		c.Create("a", 8*sim.MiB)
-		c.limit("a", 50, 0)
+		c.limit(50, 0)
 		writer, stopWriter := c.hammer("a", true)
 		defer stopWriter()
 		reader, stopReader := c.hammer("a", false)
 		defer stopReader()
 		c.wantRate(48, 52, writer, reader)
-		c.limit("a", 50, 20*ids.BlockSize)
+		c.limit(50, 20*ids.BlockSize)
 		c.wantRate(19, 21, writer, reader)
-		c.limit("a", 0, 0)
+		c.limit(0, 0)
 		c.wantRate(200, 800, writer, reader)
 	})
 }
@@ -111,19 +113,18 @@ func TestLimitsHoldOverAllConnectionsAndChangeLive(t *testing.T) {
 func TestALimitDoesNotHoldUpASnapshotAndIsPassedOn(t *testing.T) {
 	runLayered(t, 3, func(c layered) {
 		v := c.Create("a", 8*sim.MiB)
+		c.limit(1, 0)
 		writer, stop := c.hammer("a", true)
 		defer stop()
-		time.Sleep(time.Second / 2) // The writes that take the volume would leave a debt.
-		c.limit("a", 1, 0)
 		c.wantRate(1, 1, writer)
 		began := time.Now()
 		snapshot := c.snapshot(v, "s")
 		if took := time.Since(began); took > time.Second/4 {
 			c.Errorf("the snapshot took %v", took)
 		}
-		c.limit("a", 20, 0)
+		c.limit(20, 0)
 		c.clone(snapshot, "b")
-		c.limit("a", 30, 0)
+		c.limit(30, 0)
 		backup, stopBackup := c.hammer("a@s", false)
 		defer stopBackup()
 		clone, stopClone := c.hammer("b", false)
@@ -134,22 +135,23 @@ func TestALimitDoesNotHoldUpASnapshotAndIsPassedOn(t *testing.T) {
 	})
 }
 
-// If it waited without the volume, it could land after a later client had come and gone.
-func TestALimitDoesNotHoldBackTheWriteThatTakesAVolume(t *testing.T) {
+// Its client may have died unnoticed meanwhile.
+func TestAWriteThatWaitedForALimitDoesNotLandOnALaterClients(t *testing.T) {
 	runLayered(t, 3, func(c layered) {
-		c.Create("a", 8*sim.MiB)
-		c.limit("a", 0, 64<<10)
+		later := c.Create("a", 8*sim.MiB).Via("n2")
+		c.limit(0, 64<<10)
 		server, client := c.connect("a")
-		data := sim.Pattern(1, sim.MiB)
 		c.OK(client.Read(c.Patiently(), make([]byte, sim.MiB), 0))
-		began := time.Now()
-		c.OK(client.Write(c.Patiently(), data, 0))
-		first := time.Since(began)
-		c.OK(client.Write(context.Background(), data, 0))
-		if second := time.Since(began); first > time.Second || second < 30*time.Second {
-			c.Errorf("after 16 s of debt, two writes of as much ended at %v and %v", first, second)
+		overtaken := make(chan error)
+		go func() { overtaken <- client.Write(context.Background(), sim.Pattern(1, ids.BlockSize), 0) }()
+		time.Sleep(time.Second)
+		later.Write(0, sim.Pattern(2, ids.BlockSize))
+		later.Close()
+		if err := <-overtaken; !errors.Is(err, nbd.ErrDisconnect) {
+			c.Errorf("the write returned %v; want the end of its connection", err)
 		}
-		c.OK(client.Close())
+		later.Read(0, ids.BlockSize)
+		_ = client.Close() // The server has hung up.
 		c.OK(server.Shutdown(c.Patiently()))
 	})
 }

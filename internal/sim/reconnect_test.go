@@ -128,6 +128,25 @@ func TestClientMayNotWriteWhatChangedWhileItWasCutOff(t *testing.T) {
 	}
 }
 
+func TestClientDoesNotReturnToANodeThatHasNotHeardOfTheChange(t *testing.T) {
+	play(t, 3, func(c scene) {
+		v := c.reader()
+		c.AwaitHealthy()
+		v.Break()
+		c.Net.Isolate("n2")
+		other := v.Via("n3")
+		other.Write(0, sim.Pattern(7, 4096))
+		other.Close()
+		if _, err := c.intruder(v).TryRead(c.Within(5*time.Second), 0, 4096); err == nil {
+			c.Fatal("a node that is cut off served a read")
+		}
+		c.Net.HealAll()
+		c.AwaitHealthy()
+		c.barred(v)
+		c.healed(other)
+	})
+}
+
 func TestMigratedGuestOutlivesItsNodeThoughTheSourceFirstWroteAfterItCame(t *testing.T) {
 	play(t, 3, func(c scene) {
 		source := c.Create("a", sim.MiB)

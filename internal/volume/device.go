@@ -11,7 +11,6 @@ import (
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/meter"
 	"github.com/kelpie/kelpie/internal/replica"
-	"github.com/kelpie/kelpie/internal/throttle"
 	"github.com/kelpie/kelpie/nbd"
 )
 
@@ -25,12 +24,7 @@ type device struct {
 	used       atomic.Bool     // It has had a request, so it was not opened only to ask about.
 	visitor    *visitor        // Nil unless the connection is part of a visit.
 	closed     chan struct{}
-
-	// These are for Pace, which is never called concurrently.
-	gate     *throttle.Gate
-	limits   throttle.Limits
-	limitsAt ids.Epoch
-	waited   bool // The present request has.
+	pacing     pacing
 }
 
 func (d *device) Export() nbd.Export {
@@ -99,6 +93,9 @@ func (d *device) change(ctx context.Context, end int64, f func(*replica.Writer) 
 	if d.ref.Layer != 0 {
 		return fmt.Errorf("%w: a snapshot cannot be written", nbd.ErrPermission)
 	}
+	if d.pacing.overtaken.Load() {
+		return errOvertaken
+	}
 	for {
 		w, err := d.session.writer(ctx)
 		if err != nil {
@@ -159,3 +156,6 @@ func report(err error) error {
 	// QEMU never retries an error, but it does reconnect.
 	return fmt.Errorf("%w: %w", nbd.ErrDisconnect, err)
 }
+
+// Of returns the volume behind a device that a Gateway has opened.
+func Of(d nbd.Device) ids.Volume { return d.(*device).ref.Volume }

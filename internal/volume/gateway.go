@@ -97,22 +97,28 @@ func (g *Gateway) Close() {
 
 func (g *Gateway) state() *catalog.State { return g.node.Catalog.State() }
 
-// freshState returns a state that shows what was just done through other nodes.
-func (g *Gateway) freshState(ctx context.Context) (*catalog.State, error) {
+// State returns a state that shows what was just done through other nodes, unless
+// there is no quorum.
+func (g *Gateway) State(ctx context.Context) (*catalog.State, error) {
+	_, err := g.refresh(ctx)
+	return g.state(), err
+}
+
+// refresh reports whether the catalog has caught up with the leader's. See syncTimeout.
+func (g *Gateway) refresh(ctx context.Context) (fresh bool, err error) {
 	select {
 	case <-g.node.Consensus.Synced():
 	case <-ctx.Done():
-		return nil, fmt.Errorf("%w: this node has not reached a quorum since it started", nbd.ErrDisconnect)
+		return false, fmt.Errorf("%w: this node has not reached a quorum since it started", nbd.ErrDisconnect)
 	}
 	ctx, cancel := context.WithTimeout(ctx, syncTimeout)
 	defer cancel()
-	_ = g.node.Consensus.Sync(ctx) // See syncTimeout.
-	return g.state(), nil
+	return g.node.Consensus.Sync(ctx) == nil, nil
 }
 
 // List returns the names of the volumes.
 func (g *Gateway) List(ctx context.Context, _ nbd.Peer) ([]string, error) {
-	state, err := g.freshState(ctx)
+	state, err := g.State(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -134,10 +140,11 @@ func (g *Gateway) Attach(ctx context.Context, name string, c catalog.Client) (nb
 }
 
 func (g *Gateway) open(ctx context.Context, name string, c connection) (nbd.Device, error) {
-	state, err := g.freshState(ctx)
+	fresh, err := g.refresh(ctx)
 	if err != nil {
 		return nil, err
 	}
+	state := g.state()
 	ref, err := state.Resolve(name)
 	if err != nil {
 		cause, _, _ := strings.Cut(err.Error(), "\n")
@@ -147,7 +154,7 @@ func (g *Gateway) open(ctx context.Context, name string, c connection) (nbd.Devi
 	if ref.Layer == 0 && v.Load != nil {
 		return nil, fmt.Errorf("%w: volume %q is receiving a snapshot", nbd.ErrPermission, v.Name)
 	}
-	d, err := g.admit(name, ref, v, c)
+	d, err := g.admit(name, ref, v, fresh, c)
 	if err != nil {
 		return nil, err
 	}

@@ -2,39 +2,60 @@ package volume
 
 import (
 	"context"
+	"fmt"
+	"sync/atomic"
 	"time"
 
+	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/throttle"
+	"github.com/kelpie/kelpie/nbd"
 )
+
+var errOvertaken = fmt.Errorf("%w: another client took the volume while this one waited for a limit", nbd.ErrDisconnect)
+
+// pacing is a device's place under its volume's limits. Pace is never called concurrently.
+type pacing struct {
+	gate   *throttle.Gate
+	epoch  ids.Epoch // Of the next two.
+	limits throttle.Limits
+	claim  catalog.ClaimID
+	waited bool // The present request has.
+	wrote  bool // A write has been let in.
+
+	overtaken atomic.Bool
+}
 
 // Pace implements nbd.Pacer. A request that waits here has not reached the writer,
 // so a snapshot does not wait for it.
 func (d *device) Pace(write bool, bytes int64) time.Duration {
-	if state := d.session.gateway.state(); state.Epoch != d.limitsAt {
+	if state := d.session.gateway.state(); state.Epoch != d.pacing.epoch {
 		if v := state.Volume(d.ref.Volume); v != nil {
-			d.limits = throttle.Limits{Requests: v.Limits.IOPS, Bytes: v.Limits.Bandwidth}
+			d.follow(v)
 		}
-		d.limitsAt = state.Epoch
+		d.pacing.epoch = state.Epoch
 	}
-	wait := d.gate.Pace(d.limits, write, bytes)
-	if wait > 0 && d.mustNotWait(write) {
-		d.gate.Admit()
+	p := &d.pacing
+	wait := p.gate.Pace(p.limits, write, bytes)
+	// The volume is not free until the requests of a client that has left have ended.
+	// Each waits once, so that hanging up gains a client little.
+	if wait > 0 && p.waited && d.connection.hungUp() {
+		p.gate.Admit()
 		wait = 0
 	}
-	d.waited = wait > 0
+	p.waited, p.wrote = wait > 0, p.wrote || write && wait == 0
 	return wait
 }
 
-// mustNotWait reports whether a request goes now, and leaves its cost to the next.
-func (d *device) mustNotWait(write bool) bool {
-	// Until it has the volume, nothing keeps out a later client. If this one then died
-	// unnoticed, its write would land on top of the other's.
-	if write && d.session.held.Load() == nil {
-		return true
+// follow takes in a change of the catalog.
+func (d *device) follow(v *catalog.Volume) {
+	p := &d.pacing
+	// Until it has the volume, nothing keeps out a later client. If this one has died
+	// unnoticed, as it can on TCP, its writes must not land on top of the other's.
+	if p.waited && !p.wrote && d.connection.unix == nil && v.LastWriter.Claim != p.claim {
+		p.overtaken.Store(true)
 	}
-	// The volume is not free until the requests of a client that has left have ended.
-	// Each waits once, so that hanging up gains a client little.
-	return d.waited && d.connection.hungUp()
+	p.limits, p.claim = throttle.Limits{Requests: v.Limits.IOPS, Bytes: v.Limits.Bandwidth}, v.LastWriter.Claim
 }
 
 // awaitShare makes a load's write give way to guests, as a client's would. Limits

@@ -68,6 +68,12 @@ func (g *Gateway) CheckKnownAs(v *catalog.Volume, domainUUID string) error {
 	return nil
 }
 
+// Forget makes a domain's QEMU new to an export. A disk that is detached while it is
+// cut off says no goodbye, and its next connection would pass for a return.
+func (g *Gateway) Forget(export, domainUUID string) {
+	g.awaitSaved(g.guests.forget(export, domainUUID))
+}
+
 // displaced is called under the gateway's lock.
 func (s *session) displaced(v *catalog.Volume) bool {
 	return s.barred != nil || slices.Contains(v.Displaced, s.client.ID)

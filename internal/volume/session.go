@@ -43,12 +43,17 @@ type session struct {
 	held atomic.Pointer[replica.Writer]
 }
 
-// admit is connect for a client that may have been here before.
-func (g *Gateway) admit(export string, ref catalog.Ref, v *catalog.Volume, c connection) (*device, error) {
+// admit is connect for a client that may have been here before. fresh says that the
+// leader has just vouched for v.
+func (g *Gateway) admit(export string, ref catalog.Ref, v *catalog.Volume, fresh bool, c connection) (*device, error) {
 	if c.client.Shared {
 		return g.connect(v, ref.Layer, c), nil
 	}
 	who := visitor{c.client.ID, export}
+	// The catalog itself bars a writer that was displaced.
+	if !fresh && ref.Layer == 0 && v.LastWriter.Client.ID != who.Client && g.guests.away(who) {
+		return nil, fmt.Errorf("%w: without a quorum, this node cannot tell whether the volume has changed", nbd.ErrDisconnect)
+	}
 	stale, saved, err := g.guests.enter(who, ref, v)
 	if err != nil {
 		g.node.Log.Warn("refused a client that knew another volume by the name", "client", c.client.Name, "export", export)
@@ -82,7 +87,7 @@ func (g *Gateway) connect(v *catalog.Volume, snapshot ids.Layer, c connection) *
 	}
 	d := &device{reader: reader{g.node.Replicas, ref}, session: s, connection: c, opened: v, closed: make(chan struct{})}
 	d.traffic = g.traffic.open(v.ID)
-	d.gate = d.traffic.Gate(snapshot != 0)
+	d.pacing.gate = d.traffic.Gate(snapshot != 0)
 	s.devices = append(s.devices, d)
 	return d
 }
@@ -124,7 +129,7 @@ func (d *device) awaitPredecessors(ctx context.Context) error {
 
 // Close implements nbd.Device.
 func (d *device) Close(clean bool) error {
-	d.gate.Close()
+	d.pacing.gate.Close()
 	ending := d.session.disconnect(d, clean)
 	if g := d.session.gateway; d.visitor != nil {
 		defer g.awaitSaved(g.guests.leave(*d.visitor, clean, d.used.Load()))

@@ -100,6 +100,27 @@ func (b *guestbook) leave(who visitor, clean, used bool) (saved <-chan struct{})
 	return b.changed()
 }
 
+// away reports whether a process was cut off from an export, and has not come back.
+func (b *guestbook) away(who visitor) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	at := b.visits[who]
+	return at != nil && at.connections == 0
+}
+
+// forget ends the visit of a domain's QEMU to an export that it is not connected to.
+func (b *guestbook) forget(export, domainUUID string) (saved <-chan struct{}) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	for who, at := range b.visits {
+		if at.Export == export && at.connections == 0 && isQEMUOf(commandOf(at.Client), domainUUID) {
+			delete(b.visits, who)
+			saved = b.changed()
+		}
+	}
+	return saved
+}
+
 // refused notes that a process has waited in vain for another to let go.
 func (b *guestbook) refused(client catalog.ClientID, ref catalog.Ref) {
 	b.mu.Lock()
