@@ -2,6 +2,9 @@ package dev
 
 import (
 	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
 	"regexp"
 	"strings"
 
@@ -30,14 +33,23 @@ func (c *cluster) greet(status api.Status) {
 	fmt.Fprintf(c.Out, `
 Try this in another terminal:
 
-  export KELPIE_DIR=%s
+  export KELPIE_DIR=%s%s
   kelpie status
   %s
   qemu-io -f raw -c 'write -P 7 0 1M' -c 'read -P 7 0 1M' %s
   kelpie volume xml demo
 
 Ctrl-C stops the cluster and keeps its data.
-`, shellLine(c.dir.path), create, shellLine(uri))
+`, shellLine(c.dir.path), pathSetting(), create, shellLine(uri))
+}
+
+// pathSetting returns what a shell needs to find this program, as after make build.
+func pathSetting() string {
+	self, err := os.Executable()
+	if _, missing := exec.LookPath("kelpie"); missing == nil || err != nil {
+		return ""
+	}
+	return " PATH=" + shellLine(filepath.Dir(self)) + `:"$PATH"`
 }
 
 var plainWord = regexp.MustCompile(`^[A-Za-z0-9_./:=+-]+$`)
