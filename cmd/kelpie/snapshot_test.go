@@ -67,7 +67,7 @@ func TestDiffIsValidJSONOnlyIfItIsWhole(t *testing.T) {
 
 func TestSnapshotXMLIsReadOnly(t *testing.T) {
 	snapshots := []api.Snapshot{{SnapshotName: api.SnapshotName{Volume: "db", Name: "s"}}}
-	answer(newFakeNode(t), api.GetVolume, api.VolumeInfo{Volume: api.Volume{Name: "db"}, Snapshots: snapshots})
+	answer(newFakeNode(t), api.GetVolume, api.VolumeInfo{Volume: api.Volume{Name: "db"}, Snapshots: snapshots, NBDSocket: "/nbd.sock"})
 	kelpie(t, "volume xml db@s").prints(`name="db@s"`, "<readonly>")
 	kelpie(t, "volume xml db@t").fails(exitFailure, "no snapshot db@t")
 }

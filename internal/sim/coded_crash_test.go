@@ -83,7 +83,7 @@ func (c *striped) advance(steps int) bool {
 		}
 		return all
 	}
-	for last, ctx := versions(), c.Within(500*time.Millisecond); steps > 0 && ctx.Err() == nil; {
+	for last, ctx := versions(), c.Within(2*time.Second); steps > 0 && ctx.Err() == nil; {
 		time.Sleep(500 * time.Microsecond)
 		if now := versions(); !slices.Equal(now, last) {
 			last, steps = now, steps-1

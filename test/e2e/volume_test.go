@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"os"
 	"path/filepath"
 	"strconv"
 	"testing"
@@ -106,13 +107,14 @@ func TestSeveralDisksShareAJournalDevice(t *testing.T) {
 	n.Kill()
 
 	// A disk must not go on without the writes that are only in its journal.
-	flags := n.Flags
-	n.Flags = nil
+	rig.Check(t, os.Rename(journal, journal+".away"))
 	n.Start()
 	awaitProblem(t, n, "its journal is missing")
 	n.Stop()
 
-	n.Flags = flags
+	rig.Check(t, os.RemoveAll(journal)) // The node may have made it anew.
+	rig.Check(t, os.Rename(journal+".away", journal))
+	n.Flags = nil // It remembers the directory.
 	n.Start()
 	for i := range 64 {
 		n.Verify("a", int64(i)*4*mib, rig.Pattern(byte(i), 8192))
