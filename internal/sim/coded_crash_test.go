@@ -83,7 +83,7 @@ func (c *striped) advance(steps int) bool {
 		}
 		return all
 	}
-	for last, ctx := versions(), c.Within(2*time.Second); steps > 0 && ctx.Err() == nil; {
+	for last, ctx := versions(), c.Within(500*time.Millisecond); steps > 0 && ctx.Err() == nil; {
 		time.Sleep(500 * time.Microsecond)
 		if now := versions(); !slices.Equal(now, last) {
 			last, steps = now, steps-1
@@ -157,11 +157,12 @@ func TestCodedSettlingCrashesAtAnyStep(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			eachCrash(t, []crash{{true, []int{0, 1}}}, func(c *striped, cr crash, step int) bool {
 				_, gateway := c.tear(firstShards(c.code.K - short)...)
+				// The leader settles a volume that was released. If the gateway came back
+				// during an election, it would have settled it before anyone watched.
+				leader := c.Leader()
 				c.PowerOn(gateway.Name)
 				c.stagger()
-				// The leader settles a volume that was released.
-				leader, ctx := c.Leader(), c.Within(time.Second)
-				release := leader.Admin().ReleaseVolume
+				release, ctx := leader.Admin().ReleaseVolume, c.Within(time.Second)
 				wait := c.begin(func() { _, _ = release(ctx, api.VolumeName{Name: "a"}) })
 				if !c.advance(step) {
 					wait()
