@@ -119,6 +119,7 @@ linters:
             - github.com/kelpie/kelpie/internal/consensus$
             - github.com/kelpie/kelpie/internal/ids
             - github.com/kelpie/kelpie/internal/placement
+            - github.com/kelpie/kelpie/internal/poll
             - github.com/kelpie/kelpie/internal/wire
           deny:
             - pkg: github.com/kelpie/kelpie

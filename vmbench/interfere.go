@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/kelpie/kelpie/internal/poll"
 	"github.com/kelpie/kelpie/internal/units"
 	"github.com/kelpie/kelpie/vmbench/internal/load"
 	"github.com/kelpie/kelpie/vmbench/internal/result"
@@ -153,17 +154,11 @@ func observe(ctx context.Context, duration time.Duration, loads []*load.Load) (w
 	for _, l := range loads {
 		group.Go(func() error { return l.Run(ctx, stop) })
 	}
-	wait := func(d time.Duration) {
-		select {
-		case <-time.After(d):
-		case <-ctx.Done():
-		}
-	}
-	wait(duration / warmUpShare)
+	poll.Sleep(ctx, duration/warmUpShare)
 	for i, l := range loads {
 		seen[i].from = l.Count()
 	}
-	wait(duration)
+	poll.Sleep(ctx, duration)
 	for i, l := range loads {
 		seen[i].to = l.Count()
 	}

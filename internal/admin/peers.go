@@ -22,8 +22,8 @@ const (
 // pollTimeout is how long a node has to say what it knows without any I/O.
 const pollTimeout = time.Second
 
-// poll puts a quick question to nodes, and returns the answers that came.
-func poll[Q, R any](ctx context.Context, e *wire.Endpoint, nodes []ids.Node, op wire.Op, q Q) map[ids.Node]R {
+// pollNodes puts a quick question to nodes, and returns the answers that came.
+func pollNodes[Q, R any](ctx context.Context, e *wire.Endpoint, nodes []ids.Node, op wire.Op, q Q) map[ids.Node]R {
 	ctx, cancel := context.WithTimeout(ctx, pollTimeout)
 	defer cancel()
 	answers, _ := askEach(nodes, func(n ids.Node) (R, error) { return wire.CallJSON[Q, R](ctx, e, n, op, q) })
@@ -37,11 +37,11 @@ func pollCurrent[Q, R any](ctx context.Context, a *Admin, op wire.Op, q Q) (s *c
 	asked := append(nodesOf(a.node.Catalog.State()), a.node.Consensus.Voters()...)
 	asked = slices.Compact(slices.Sorted(slices.Values(asked)))
 	var polling sync.WaitGroup
-	polling.Go(func() { answers = poll[Q, R](ctx, a.node.Endpoint, asked, op, q) })
+	polling.Go(func() { answers = pollNodes[Q, R](ctx, a.node.Endpoint, asked, op, q) })
 	s, quorum = a.current(ctx)
 	polling.Wait()
 	joined := slices.DeleteFunc(nodesOf(s), func(n ids.Node) bool { return slices.Contains(asked, n) })
-	maps.Copy(answers, poll[Q, R](ctx, a.node.Endpoint, joined, op, q))
+	maps.Copy(answers, pollNodes[Q, R](ctx, a.node.Endpoint, joined, op, q))
 	maps.DeleteFunc(answers, func(n ids.Node, _ R) bool { return quorum && s.Nodes[n].ID != n })
 	return s, quorum, answers
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/health"
 	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/poll"
 	"github.com/kelpie/kelpie/internal/wire"
 )
 
@@ -79,23 +80,13 @@ func (a *Admin) scrubNode(ctx context.Context, n ids.Node) (scrubbed, error) {
 
 // awaitSilence returns when a node stops answering, or ctx ends.
 func (a *Admin) awaitSilence(ctx context.Context, n ids.Node) {
-	for pause(ctx, scrubPingEvery) {
+	for poll.Sleep(ctx, scrubPingEvery) {
 		ping, cancel := context.WithTimeout(ctx, scrubSilence)
 		err := a.node.Endpoint.Ping(ping, n)
 		cancel()
 		if err != nil {
 			return
 		}
-	}
-}
-
-// pause waits for d, and reports whether ctx lasted that long.
-func pause(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
 	}
 }
 

@@ -11,6 +11,7 @@ import (
 	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/parallel"
+	"github.com/kelpie/kelpie/internal/poll"
 	"github.com/kelpie/kelpie/internal/replica"
 	"github.com/kelpie/kelpie/internal/spelling"
 	"github.com/kelpie/kelpie/internal/volume"
@@ -98,7 +99,7 @@ func (a *Admin) beginLoad(ctx context.Context, q api.Destination, h snapshot.Hea
 // awaitUndone gives a restore whose command was just killed a moment to be undone.
 func (a *Admin) awaitUndone(ctx context.Context, s *catalog.State, name string) *catalog.State {
 	for giveUp := time.Now().Add(leavePatience); ; s = a.node.Catalog.State() {
-		if v, err := s.VolumeNamed(name); err != nil || v.Load == nil || !time.Now().Before(giveUp) || !pause(ctx, leaveRecheck) {
+		if v, err := s.VolumeNamed(name); err != nil || v.Load == nil || !time.Now().Before(giveUp) || !poll.Sleep(ctx, leaveRecheck) {
 			return s
 		}
 	}

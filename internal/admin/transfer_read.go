@@ -11,6 +11,7 @@ import (
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/parallel"
+	"github.com/kelpie/kelpie/internal/poll"
 	"github.com/kelpie/kelpie/snapshot"
 )
 
@@ -62,7 +63,7 @@ func (a *Admin) awaitSource(ctx context.Context, q api.Source) (source, error) {
 		if err != nil {
 			return src, err
 		}
-		if err = src.check(s); err == nil || !time.Now().Before(giveUp) || !pause(ctx, leaveRecheck) {
+		if err = src.check(s); err == nil || !time.Now().Before(giveUp) || !poll.Sleep(ctx, leaveRecheck) {
 			return src, err
 		}
 	}

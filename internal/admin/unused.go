@@ -8,6 +8,7 @@ import (
 	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/poll"
 	"github.com/kelpie/kelpie/internal/units"
 )
 
@@ -26,14 +27,14 @@ func (a *Admin) awaitUnused(ctx context.Context, id ids.Volume, layers ...ids.La
 	giveUp := time.Now().Add(leavePatience)
 	for {
 		err := a.checkUnused(ctx, id, layers)
-		if err == nil || !time.Now().Before(giveUp) || !pause(ctx, leaveRecheck) {
+		if err == nil || !time.Now().Before(giveUp) || !poll.Sleep(ctx, leaveRecheck) {
 			return err
 		}
 	}
 }
 
 func (a *Admin) checkUnused(ctx context.Context, id ids.Volume, layers []ids.Layer) error {
-	usages := poll[ids.Volume, usage](ctx, a.node.Endpoint, nodesOf(a.node.Catalog.State()), opUsage, id)
+	usages := pollNodes[ids.Volume, usage](ctx, a.node.Endpoint, nodesOf(a.node.Catalog.State()), opUsage, id)
 	s := a.node.Catalog.State()
 	v := s.Volume(id)
 	if v == nil {

@@ -82,7 +82,7 @@ func (a *Admin) inspect(ctx context.Context, s *catalog.State, name string) (api
 	if err != nil {
 		return api.VolumeInfo{}, err
 	}
-	usages := poll[ids.Volume, usage](ctx, a.node.Endpoint, nodesOf(s), opUsage, v.ID)
+	usages := pollNodes[ids.Volume, usage](ctx, a.node.Endpoint, nodesOf(s), opUsage, v.ID)
 	describer := a.describer(s)
 	info := api.VolumeInfo{
 		Volume: describer.volume(v), Generation: uint64(v.Generation), Clients: clientsOf(s, usages, itself),

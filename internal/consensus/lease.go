@@ -5,6 +5,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/kelpie/kelpie/internal/poll"
 )
 
 const (
@@ -61,7 +63,7 @@ func (l *lease) keep(ctx context.Context, ask func(context.Context) bool) {
 			l.wanted.Store(false)
 			began := time.Now()
 			l.renew(ctx, ask)
-			if !sleep(ctx, renewPause-time.Since(began)) || ctx.Err() != nil {
+			if !poll.Sleep(ctx, renewPause-time.Since(began)) {
 				return
 			}
 			select {

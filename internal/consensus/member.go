@@ -11,6 +11,7 @@ import (
 
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/poll"
 	"github.com/kelpie/kelpie/internal/wire"
 )
 
@@ -64,7 +65,7 @@ func Start(c Config) (*Member, error) {
 	e.begin()
 	m.tasks.Go(m.seek)
 	m.tasks.Go(func() {
-		for m.Sync(m.ctx) != nil && sleep(m.ctx, lastPause) {
+		for m.Sync(m.ctx) != nil && poll.Sleep(m.ctx, lastPause) {
 			c.Log.Debug("the leader cannot be asked for the catalog yet")
 		}
 	})

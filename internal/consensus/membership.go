@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/poll"
 )
 
 // changeLimit is how long a change of members waits for the one before it.
@@ -23,7 +24,7 @@ func (o *Office) Promote(ctx context.Context, node ids.Node) error {
 	// Raft counts a voter as lost from the first, unless it was heard just now.
 	o.engine.transport.promoting.Store(uint32(node))
 	defer o.engine.transport.promoting.Store(0)
-	if !sleep(ctx, voterPace*3/2) {
+	if !poll.Sleep(ctx, voterPace*3/2) {
 		return context.Cause(ctx)
 	}
 	id, address := serverOf(node)

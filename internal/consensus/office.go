@@ -10,6 +10,7 @@ import (
 
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/poll"
 	"github.com/kelpie/kelpie/internal/wire"
 )
 
@@ -49,7 +50,7 @@ func (o *Office) announce() {
 		select {
 		case <-o.committed:
 			err := o.engine.raft.Barrier(0).Error()
-			if errors.Is(err, raft.ErrLeadershipTransferInProgress) && sleep(o.ctx, voterPace) {
+			if errors.Is(err, raft.ErrLeadershipTransferInProgress) && poll.Sleep(o.ctx, voterPace) {
 				signal(o.committed)
 			}
 		case <-o.ctx.Done():

@@ -12,6 +12,7 @@ import (
 
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/poll"
 	"github.com/kelpie/kelpie/internal/wire"
 )
 
@@ -83,7 +84,7 @@ func (m *Member) seek() {
 			m.askAround()
 			wait, pause = pause, min(2*pause, seekLimit)
 		}
-		if !sleep(m.ctx, wait) {
+		if !poll.Sleep(m.ctx, wait) {
 			return
 		}
 	}

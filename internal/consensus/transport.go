@@ -11,6 +11,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/poll"
 	"github.com/kelpie/kelpie/internal/wire"
 )
 
@@ -86,7 +87,7 @@ func (t *transport) AppendEntries(id raft.ServerID, _ raft.ServerAddress,
 // awaitBeat waits until a heartbeat is due, and reports false on shutdown.
 func (t *transport) awaitBeat(to ids.Node) bool {
 	e := t.engine
-	for sleep(e.ctx, voterPace-time.Since(t.started)%voterPace) {
+	for poll.Sleep(e.ctx, voterPace-time.Since(t.started)%voterPace) {
 		due := time.Since(t.started)%nonvoterPace < voterPace ||
 			ids.Node(t.promoting.Load()) == to || slices.Contains(e.voters(), to)
 		if due && e.Storage.log.stuckFor() < stuckLimit {
@@ -107,7 +108,7 @@ func (t *transport) persist(to ids.Node, term uint64, send func() error) error {
 	e := t.engine
 	for {
 		err := send()
-		if err == nil || !sleep(e.ctx, peerPause) || !e.leads(term) || !slices.Contains(e.members(), to) {
+		if err == nil || !poll.Sleep(e.ctx, peerPause) || !e.leads(term) || !slices.Contains(e.members(), to) {
 			return err
 		}
 	}

@@ -10,6 +10,8 @@ import (
 
 	"github.com/digitalocean/go-libvirt"
 	"libvirt.org/go/libvirtxml"
+
+	"github.com/kelpie/kelpie/internal/poll"
 )
 
 const (
@@ -133,7 +135,7 @@ func (d *Domain) awaitUnplugged(ctx context.Context, door Door, export string) e
 		if err != nil || door.find(now.live, export) == nil {
 			return err
 		}
-		if !sleep(ctx, unplugEvery) {
+		if !poll.Sleep(ctx, unplugEvery) {
 			return fmt.Errorf("the guest has not let go of it, though it may yet\nCheck that domain %q runs, and repeat the command.", d.Name)
 		}
 	}
@@ -145,14 +147,4 @@ func (d *Domain) modify(call func(libvirt.Domain, string, uint32) error, disk *l
 		return err
 	}
 	return call(d.ref, text, uint32(scope))
-}
-
-// sleep reports whether the time passed before ctx ended.
-func sleep(ctx context.Context, span time.Duration) bool {
-	select {
-	case <-time.After(span):
-		return true
-	case <-ctx.Done():
-		return false
-	}
 }

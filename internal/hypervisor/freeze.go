@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"libvirt.org/go/libvirtxml"
+
+	"github.com/kelpie/kelpie/internal/poll"
 )
 
 const (
@@ -68,7 +70,7 @@ func (d *Domain) thaw() error {
 	_, err := d.host.DomainFsthaw(d.ref, nil, 0)
 	ctx, cancel := context.WithTimeout(context.Background(), thawPatience)
 	defer cancel()
-	for err != nil && sleep(ctx, thawEvery) {
+	for err != nil && poll.Sleep(ctx, thawEvery) {
 		var host *Host
 		if host, err = Connect(ctx, d.host.URI); err == nil {
 			err = host.thaw(d)

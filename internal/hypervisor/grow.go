@@ -9,6 +9,8 @@ import (
 
 	"github.com/digitalocean/go-libvirt"
 	"libvirt.org/go/libvirtxml"
+
+	"github.com/kelpie/kelpie/internal/poll"
 )
 
 // QEMU needs about three requests to reconnect. The pauses between them double,
@@ -71,7 +73,7 @@ func (d *Domain) Grow(ctx context.Context, door Door, export string, size int64,
 			return target, err
 		}
 		err = d.host.DomainBlockResize(d.ref, target, uint64(size), libvirt.DomainBlockResizeBytes)
-		if err == nil || !sleep(ctx, firstPause<<attempt) {
+		if err == nil || !poll.Sleep(ctx, firstPause<<attempt) {
 			break
 		}
 	}

@@ -12,6 +12,8 @@ import (
 
 	"github.com/digitalocean/go-libvirt"
 	"libvirt.org/go/libvirtxml"
+
+	"github.com/kelpie/kelpie/internal/poll"
 )
 
 const (
@@ -79,7 +81,7 @@ func (r *Resumer) Run(ctx context.Context) {
 		if !warned && ctx.Err() == nil {
 			r.Log.Warn("cannot resume domains until libvirt is back", "error", err)
 		}
-		if warned = true; !sleep(ctx, redialEvery) {
+		if warned = true; !poll.Sleep(ctx, redialEvery) {
 			return
 		}
 	}
@@ -105,7 +107,7 @@ func (r *Resumer) watch(ctx context.Context, host *Host) error {
 				delete(r.episodes, id)
 			}
 		}
-		if !sleep(ctx, lookEvery) {
+		if !poll.Sleep(ctx, lookEvery) {
 			return nil
 		}
 	}

@@ -19,10 +19,17 @@ func Until(ctx context.Context, ask func() (done bool, err error)) error {
 		if done, err := ask(); done || err != nil {
 			return err
 		}
-		select {
-		case <-time.After(pause):
-		case <-ctx.Done():
+		if !Sleep(ctx, pause) {
 			return ctx.Err()
 		}
 	}
+}
+
+// Sleep waits for d, and reports whether ctx has outlasted it.
+func Sleep(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-time.After(d):
+	case <-ctx.Done():
+	}
+	return ctx.Err() == nil
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/poll"
 	"github.com/kelpie/kelpie/internal/replica"
 )
 
@@ -57,14 +58,14 @@ func (c *catchUp) run(ctx context.Context) {
 		}
 		pause = min(max(2*pause, longestPause/128), longestPause)
 		wait, cancel := context.WithTimeout(ctx, pause)
-		_ = sleep(wait, pause/16) && awaitChange(wait, c.node.Catalog.State())
+		_ = poll.Sleep(wait, pause/16) && awaitChange(wait, c.node.Catalog.State())
 		cancel()
 	}
 }
 
 // awaitGroups spares the disk a scan of every group for each change to a volume.
 func (c *catchUp) awaitGroups(ctx context.Context, old *catalog.State) {
-	for state := old; state.SameGroups(old) && sleep(ctx, 20*time.Millisecond) && awaitChange(ctx, state); {
+	for state := old; state.SameGroups(old) && poll.Sleep(ctx, 20*time.Millisecond) && awaitChange(ctx, state); {
 		state = c.node.Catalog.State()
 	}
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/poll"
 )
 
 const (
@@ -81,6 +82,6 @@ func (p *pacer) yielding(ctx context.Context, step func() (int64, error)) (int64
 	}
 	began := time.Now()
 	moved, err := step()
-	sleep(ctx, min(yieldFactor*time.Since(began), longestRest))
+	poll.Sleep(ctx, min(yieldFactor*time.Since(began), longestRest))
 	return moved, err
 }

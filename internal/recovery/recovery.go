@@ -11,6 +11,7 @@ import (
 
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/disk"
+	"github.com/kelpie/kelpie/internal/poll"
 	"github.com/kelpie/kelpie/internal/replica"
 )
 
@@ -72,7 +73,7 @@ func (s *Service) collector(d *replica.Disk) func(context.Context) {
 			if err != nil {
 				s.node.Log.Warn("cannot free space", "disk", state.DescribeDisk(d.ID()), "error", err)
 			}
-			if !sleep(ctx, collectEvery) {
+			if !poll.Sleep(ctx, collectEvery) {
 				return
 			}
 			if done {
@@ -86,18 +87,7 @@ func (s *Service) collector(d *replica.Disk) func(context.Context) {
 	}
 }
 
-// sleep and awaitChange return false if ctx ends first.
-func sleep(ctx context.Context, d time.Duration) bool {
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	select {
-	case <-timer.C:
-		return true
-	case <-ctx.Done():
-		return false
-	}
-}
-
+// awaitChange returns false if ctx ends first.
 func awaitChange(ctx context.Context, state *catalog.State) bool {
 	select {
 	case <-state.Superseded():

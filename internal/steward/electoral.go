@@ -10,6 +10,7 @@ import (
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/consensus"
 	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/poll"
 )
 
 const (
@@ -35,11 +36,11 @@ func (s *Steward) VotersSettled(ctx context.Context) bool {
 		return false
 	}
 	up := slices.DeleteFunc(slices.Clone(b.voters), down)
-	answers := poll(ctx, m, up)
+	answers := pollNodes(ctx, m, up)
 	return !slices.ContainsFunc(up, func(n ids.Node) bool { return !slices.Equal(answers[n].Voters, b.voters) })
 }
 
-func poll(ctx context.Context, m *consensus.Member, nodes []ids.Node) map[ids.Node]consensus.Standing {
+func pollNodes(ctx context.Context, m *consensus.Member, nodes []ids.Node) map[ids.Node]consensus.Standing {
 	ctx, cancel := patiently(ctx, pollLimit)
 	defer cancel()
 	return m.Poll(ctx, nodes)
@@ -77,7 +78,7 @@ func enrol(ctx context.Context, l leader) {
 			}
 		}
 		if errors.Join(errs...) != nil {
-			sleep(ctx, choreGap)
+			poll.Sleep(ctx, choreGap)
 		} else {
 			awaitChange(ctx, l.Catalog, state, sameNodes)
 		}

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/poll"
 	"github.com/kelpie/kelpie/internal/wire"
 )
 
@@ -66,7 +67,7 @@ func patiently(ctx context.Context, limit time.Duration) (context.Context, func(
 		step := limit / patienceSteps
 		for left := patienceSteps; left > 0; {
 			began := time.Now()
-			if !sleep(ctx, step) {
+			if !poll.Sleep(ctx, step) {
 				return
 			}
 			if time.Since(began) < 2*step {

@@ -9,6 +9,7 @@ import (
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/consensus"
 	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/poll"
 )
 
 // choreGap is the least time between two scans of all groups for one duty.
@@ -68,7 +69,7 @@ func (l leader) follow(ctx context.Context, chore func(context.Context, *catalog
 		if err != nil && ctx.Err() == nil {
 			l.Log.Debug("the leader will try again", "error", err)
 		}
-		if !sleep(ctx, choreGap) {
+		if !poll.Sleep(ctx, choreGap) {
 			return
 		}
 		if !acted && err == nil {

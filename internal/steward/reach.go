@@ -10,6 +10,7 @@ import (
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/consensus"
 	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/poll"
 	"github.com/kelpie/kelpie/internal/wire"
 )
 
@@ -32,7 +33,7 @@ type mediator struct {
 }
 
 func (m *mediator) keep(ctx context.Context, l leader) {
-	for seen := l.Catalog.State(); sleep(ctx, time.Until(m.handedOver.Add(handOverGap))); {
+	for seen := l.Catalog.State(); poll.Sleep(ctx, time.Until(m.handedOver.Add(handOverGap))); {
 		alarmed := m.awaitDoubt(ctx, l.Catalog, seen)
 		seen = l.Catalog.State()
 		heirs := l.betterConnected(ctx, seen, append(alarmed, downNodes(seen)...))
@@ -106,7 +107,7 @@ func downNodes(s *catalog.State) []ids.Node {
 func (l leader) betterConnected(ctx context.Context, s *catalog.State, doubts []ids.Node) []ids.Node {
 	second := time.Now().Add(reachLimit)
 	heirs := l.reachMore(ctx, except(l.Consensus.Voters(), append(slices.Clip(doubts), l.Self)), doubts)
-	if len(heirs) == 0 || !sleep(ctx, time.Until(second)) {
+	if len(heirs) == 0 || !poll.Sleep(ctx, time.Until(second)) {
 		return nil
 	}
 	return l.reachMore(ctx, heirs, slices.Collect(maps.Keys(s.Nodes)))

@@ -7,6 +7,7 @@ import (
 
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/poll"
 )
 
 // handovers counts the changes of leader for a while.
@@ -14,7 +15,7 @@ func (r *rig) handovers(d time.Duration) (n int) {
 	r.Helper()
 	for end := time.Now().Add(d); time.Now().Before(end); {
 		_, office := r.Leader()
-		if !sleep(office.Context(), time.Until(end)) {
+		if !poll.Sleep(office.Context(), time.Until(end)) {
 			n++
 		}
 	}
@@ -87,7 +88,7 @@ func TestFaultThatFollowsTheLeaderCausesFewHandovers(t *testing.T) {
 			leader, office := r.Leader()
 			r.Net.HealAll()
 			r.Net.Cut(host(leader.ID), host(4))
-			if !sleep(office.Context(), time.Until(end)) {
+			if !poll.Sleep(office.Context(), time.Until(end)) {
 				handovers++
 			}
 		}

@@ -10,6 +10,7 @@ import (
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/consensus"
 	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/poll"
 )
 
 const (
@@ -104,7 +105,7 @@ func reform(ctx context.Context, c Config) (r Recovery, err error) {
 		return r, refusal("this node cannot read its own copy of the catalog: %v\nRun the command on another node.", err)
 	}
 	known := slices.Concat(m.Members(), slices.Collect(maps.Keys(state.Nodes)), []ids.Node{c.Self})
-	survivors := lastCall(ctx, known, func(nodes []ids.Node) map[ids.Node]consensus.Standing { return poll(ctx, m, nodes) })
+	survivors := lastCall(ctx, known, func(nodes []ids.Node) map[ids.Node]consensus.Standing { return pollNodes(ctx, m, nodes) })
 	if ctx.Err() != nil {
 		return r, context.Cause(ctx)
 	}
@@ -159,7 +160,7 @@ func lastCall[T any](ctx context.Context, nodes []ids.Node, ask func([]ids.Node)
 	answers := ask(nodes)
 	for range lastCalls - 1 {
 		silent := except(nodes, slices.Collect(maps.Keys(answers)))
-		if len(silent) == 0 || !sleep(ctx, round/2) {
+		if len(silent) == 0 || !poll.Sleep(ctx, round/2) {
 			break
 		}
 		maps.Copy(answers, ask(silent))

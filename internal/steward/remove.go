@@ -74,7 +74,7 @@ func (l leader) retire(ctx context.Context, node ids.Node) error {
 	if !slices.Contains(voters, node) {
 		return nil
 	}
-	state, answers := l.Catalog.State(), poll(ctx, l.Consensus, l.Consensus.Members())
+	state, answers := l.Catalog.State(), pollNodes(ctx, l.Consensus, l.Consensus.Members())
 	silent := func(n ids.Node) bool {
 		_, ok := answers[n]
 		return !ok

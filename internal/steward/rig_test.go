@@ -11,6 +11,7 @@ import (
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/consensus/testcluster"
 	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/poll"
 )
 
 var host = testcluster.Host
@@ -145,7 +146,7 @@ func (r *rig) readEverywhere() {
 	for _, n := range r.Running() {
 		member := n.Member
 		readers.Go(func() {
-			for member.Leased(); sleep(r.Context(), time.Second); {
+			for member.Leased(); poll.Sleep(r.Context(), time.Second); {
 				member.Leased()
 			}
 		})

@@ -8,6 +8,7 @@ import (
 
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/poll"
 )
 
 const (
@@ -52,7 +53,7 @@ func (s *sentry) watch(ctx context.Context, began time.Time) {
 		if err := s.visit(ctx); err != nil && ctx.Err() == nil {
 			s.Log.Debug("the leader will check the node again", "node", s.record.node, "error", err)
 		}
-		sleep(ctx, round-time.Since(began)%round)
+		poll.Sleep(ctx, round-time.Since(began)%round)
 	}
 }
 

@@ -8,7 +8,6 @@ import (
 	"context"
 	"log/slog"
 	"sync"
-	"time"
 
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/consensus"
@@ -105,15 +104,4 @@ func (s *Steward) serveTerm(ctx context.Context, l leader) {
 		l.follow(ctx, func(ctx context.Context, state *catalog.State) (bool, error) { return s.placer.place(ctx, l, state) })
 	})
 	duties.Wait()
-}
-
-// sleep reports whether d passed before ctx ended.
-func sleep(ctx context.Context, d time.Duration) bool {
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	select {
-	case <-ctx.Done():
-	case <-timer.C:
-	}
-	return ctx.Err() == nil
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/consensus"
 	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/poll"
 )
 
 // suspectLimit is how long a suspicion waits for a leader.
@@ -33,7 +34,7 @@ func (s *Steward) Suspect(ctx context.Context, disk ids.Disk) (witness ids.Node,
 		defer cancel()
 		alarm.Go(func() {
 			// What is broken may be this node's link to the leader.
-			if sleep(ctx, probeLimit) {
+			if poll.Sleep(ctx, probeLimit) {
 				raiseAlarm(ctx, s.config)
 			}
 		})

@@ -6,6 +6,7 @@ import (
 	"net"
 	"time"
 
+	"github.com/kelpie/kelpie/internal/poll"
 	"github.com/kelpie/kelpie/nbd"
 )
 
@@ -53,7 +54,7 @@ func (l *link) replace(ctx context.Context, broken *nbd.Client) (*nbd.Client, er
 		// A node that is not ready may hang up, but must not deny the volume.
 		if l.client, err = l.dial(ctx); errors.Is(err, nbd.ErrNotFound) {
 			return nil, err
-		} else if err != nil && !pause(ctx, redialPause) {
+		} else if err != nil && !poll.Sleep(ctx, redialPause) {
 			return nil, ctx.Err()
 		}
 	}
@@ -77,15 +78,5 @@ func (l *link) close() {
 	if l.client != nil {
 		_ = l.client.Close()
 		l.client = nil
-	}
-}
-
-// pause reports whether ctx outlasted d.
-func pause(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
 	}
 }

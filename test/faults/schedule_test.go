@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/kelpie/kelpie/internal/poll"
 	"github.com/kelpie/kelpie/test/rig"
 )
 
@@ -98,7 +99,7 @@ func (w *world) mend() {
 
 // hold lets things stand for a random time.
 func (w *world) hold(longest time.Duration) {
-	pause(w.ctx, time.Duration(w.random.Int64N(int64(longest))))
+	poll.Sleep(w.ctx, time.Duration(w.random.Int64N(int64(longest))))
 	w.check()
 }
 

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/kelpie/kelpie/api"
+	"github.com/kelpie/kelpie/internal/poll"
 	"github.com/kelpie/kelpie/test/rig"
 )
 
@@ -80,7 +81,7 @@ func (w *world) watch() (stop func()) {
 			l, random := newLink(n.Socket(), g.volume, w.counts), w.fork()
 			w.readers.Go(func() {
 				defer l.close()
-				for pause(ctx, watchPause) {
+				for poll.Sleep(ctx, watchPause) {
 					if err := g.read(ctx, l, randomSpan(random), false); err != nil {
 						w.report(fmt.Errorf("a reader of %s, through %s: %w", g.volume, n.Name, err))
 					}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/node"
+	"github.com/kelpie/kelpie/internal/poll"
 	"github.com/kelpie/kelpie/nbd"
 )
 
@@ -44,7 +45,7 @@ func (s *schedule) tenant(d dice, v *subject) {
 		default:
 			s.tally.operation("hand-over in good order")
 			g.stop()
-			sleep(g.left, time.Second)
+			poll.Sleep(g.left, time.Second)
 		}
 		if now := s.Latest().Volume(v.id); now != nil && now.Writer != nil && !d.oneIn(4) {
 			s.release(d, v)
@@ -95,7 +96,7 @@ func (g *guest) work(working, calls context.Context, d dice) {
 			refusals++
 		}
 		if err != nil || d.oneIn(4) {
-			sleep(working, d.lapse(10*time.Millisecond, g.pace))
+			poll.Sleep(working, d.lapse(10*time.Millisecond, g.pace))
 		}
 	}
 }

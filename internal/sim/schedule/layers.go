@@ -11,6 +11,7 @@ import (
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/node"
+	"github.com/kelpie/kelpie/internal/poll"
 	"github.com/kelpie/kelpie/internal/store"
 	"github.com/kelpie/kelpie/internal/volume"
 )
@@ -122,7 +123,7 @@ const collectWithin = time.Minute
 func (s *schedule) awaitCollection() {
 	var err error
 	for ctx := s.Within(collectWithin); ; {
-		if err = s.findGarbage(); err == nil || !sleep(ctx, 500*time.Millisecond) {
+		if err = s.findGarbage(); err == nil || !poll.Sleep(ctx, 500*time.Millisecond) {
 			break
 		}
 	}

@@ -6,6 +6,7 @@ import (
 
 	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/node"
+	"github.com/kelpie/kelpie/internal/poll"
 )
 
 // mostNodes bounds what a schedule costs.
@@ -36,7 +37,7 @@ func (s *schedule) addNode(d dice) {
 	s.tally.fault("node added")
 	n := s.NewNode()
 	// A node that was let in must go on joining, whatever befalls it.
-	for !s.doom.took(n) && n.Parts() == nil && sleep(s.Context(), 100*time.Millisecond) {
+	for !s.doom.took(n) && n.Parts() == nil && poll.Sleep(s.Context(), 100*time.Millisecond) {
 		if daemon := n.Daemon(); daemon != nil {
 			ctx, cancel := context.WithTimeout(s.Context(), commandTimeout)
 			s.Tracef("%s has tried to join: error %v", n.Name, daemon.Join(ctx, token.Token))

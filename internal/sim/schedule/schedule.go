@@ -22,6 +22,7 @@ import (
 	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/node"
+	"github.com/kelpie/kelpie/internal/poll"
 	"github.com/kelpie/kelpie/internal/replica"
 	"github.com/kelpie/kelpie/internal/sim"
 )
@@ -177,17 +178,7 @@ func (s *schedule) fail(format string, args ...any) {
 }
 
 // pause reports whether the storm still goes on after some time.
-func (s *schedule) pause(d time.Duration) bool { return sleep(s.storm, d) }
-
-func sleep(ctx context.Context, d time.Duration) bool {
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	select {
-	case <-timer.C:
-	case <-ctx.Done():
-	}
-	return ctx.Err() == nil
-}
+func (s *schedule) pause(d time.Duration) bool { return poll.Sleep(s.storm, d) }
 
 func (s *schedule) count(name string, err error) {
 	if err != nil {
