@@ -2,13 +2,6 @@ package api
 
 import "time"
 
-// The routes for NBD clients that show certificates.
-var (
-	IssueClient  = post[NewClient, Credentials]("client/issue", changeTimeout)
-	ListClients  = get[[]Grant]("client/list")
-	RevokeClient = post[ClientName, None]("client/revoke", changeTimeout)
-)
-
 // ClientName names an NBD client.
 type ClientName struct {
 	Name string `json:"name"`

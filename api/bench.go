@@ -1,10 +1,5 @@
 package api
 
-// Bench measures the cluster's disks, some of the node's links, and a scratch volume
-// through the node. It sends the name of each step as that begins. The volume is
-// removed however the call ends.
-var Bench = feed[BenchRequest, string, BenchResult]("bench")
-
 // BenchRequest describes a scratch volume, and how long to work on it.
 type BenchRequest struct {
 	// SizeBytes is rounded down to whole MiB.

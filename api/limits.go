@@ -1,8 +1,5 @@
 package api
 
-// LimitVolume changes a volume's limits, also for the clients that have it open.
-var LimitVolume = post[LimitsChange, Limits]("volume/limit", changeTimeout)
-
 // Limits bound what a volume's clients may ask of each node in a second, in reads
 // and writes together. 0 is no limit.
 type Limits struct {

@@ -58,6 +58,12 @@ var (
 	GetStatus = get[Status]("status")
 	// Scrub checks every block now, and answers when it is done.
 	Scrub = post[None, ScrubResult]("scrub", noTimeout)
+	// GetTraffic asks every node what it has served since it started. It needs no quorum.
+	GetTraffic = get[Traffic]("traffic")
+	// Bench measures the cluster's disks, some of the node's links, and a scratch volume
+	// through the node. It sends the name of each step as that begins. The volume is
+	// removed however the call ends.
+	Bench = feed[BenchRequest, string, BenchResult]("bench")
 	// InitCluster makes a new node the first of a new cluster.
 	InitCluster = post[None, None]("cluster/init", changeTimeout)
 	// CreateToken makes a token for JoinCluster.
@@ -80,6 +86,9 @@ var (
 	GetDrain = post[Member, Drain]("member/drain-progress", readTimeout)
 	// Remove forgets a node or a disk, drained or not.
 	Remove = post[Member, None]("member/remove", changeTimeout)
+	// GetNBDURIs returns the ways into this node, as NBD URIs that name no export.
+	// They tell which of a domain's disks are the node's.
+	GetNBDURIs = get[[]string]("node/nbd-uris")
 )
 
 // The routes of volumes.
@@ -97,6 +106,15 @@ var (
 	CloneVolume   = post[NewClones, []Volume]("volume/clone", changeTimeout)
 	// FlattenVolume copies into a clone all that it reads from its parent.
 	FlattenVolume = feed[VolumeName, Progress, Flattened]("volume/flatten")
+	// LimitVolume changes a volume's limits, also for the clients that have it open.
+	LimitVolume = post[LimitsChange, Limits]("volume/limit", changeTimeout)
+	// ReconnectVolume ends the connection that the domain's QEMU has on this node's
+	// socket, if it is from before the volume grew. QEMU learns the new size when it
+	// reconnects. Until then its requests fail, so the disk must be set to pause on errors.
+	ReconnectVolume = post[Reconnect, None]("volume/reconnect", changeTimeout)
+	// ForgetDisk has this node take a domain's next connection to a volume or NAME@SNAP
+	// for a new disk, and not for one that returns. The domain must not have that disk.
+	ForgetDisk = post[Reconnect, None]("volume/forget-disk", changeTimeout)
 )
 
 // The routes of snapshots.
@@ -108,4 +126,18 @@ var (
 	RollBack = post[SnapshotName, None]("snapshot/rollback", changeTimeout)
 	// DiffSnapshots sends the changes in batches, in order.
 	DiffSnapshots = feed[Comparison, []Change, Difference]("snapshot/diff")
+)
+
+// The routes that carry a volume's data, as a plain stream of package snapshot.
+// Files are opened, and streams compressed, only by the command.
+var (
+	ReadVolume = Download[Source]{version + "transfer/read"}
+	LoadVolume = Upload[Destination, Volume]{version + "transfer/load"}
+)
+
+// The routes for NBD clients that show certificates.
+var (
+	IssueClient  = post[NewClient, Credentials]("client/issue", changeTimeout)
+	ListClients  = get[[]Grant]("client/list")
+	RevokeClient = post[ClientName, None]("client/revoke", changeTimeout)
 )

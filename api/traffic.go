@@ -1,8 +1,5 @@
 package api
 
-// GetTraffic asks every node what it has served since it started. It needs no quorum.
-var GetTraffic = get[Traffic]("traffic")
-
 // Traffic has the counters of the nodes that answered. Its lists are sorted by
 // name, and never null.
 type Traffic struct {

@@ -1,12 +1,5 @@
 package api
 
-// The routes that carry a volume's data, as a plain stream of package snapshot.
-// Files are opened, and streams compressed, only by the command.
-var (
-	ReadVolume = Download[Source]{version + "transfer/read"}
-	LoadVolume = Upload[Destination, Volume]{version + "transfer/load"}
-)
-
 // Source asks for a volume's or a snapshot's data.
 type Source struct {
 	// Name is NAME or NAME@SNAP.

@@ -35,6 +35,12 @@ type Resize struct {
 	Shrink bool `json:"shrink,omitempty"`
 }
 
+// Reconnect names a volume, and a libvirt domain that uses it.
+type Reconnect struct {
+	Name       string `json:"name"`
+	DomainUUID string `json:"domain_uuid"`
+}
+
 // Volume describes a volume.
 type Volume struct {
 	Name      string `json:"name"`

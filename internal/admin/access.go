@@ -11,12 +11,6 @@ import (
 	"github.com/kelpie/kelpie/internal/pki"
 )
 
-func (r router) access() {
-	route(r, api.IssueClient, (*Admin).IssueClient)
-	route(r, api.ListClients, noRequest((*Admin).Clients))
-	route(r, api.RevokeClient, noAnswer((*Admin).RevokeClient))
-}
-
 // IssueClient signs a certificate for an NBD client, and grants it volumes.
 func (a *Admin) IssueClient(ctx context.Context, q api.NewClient) (api.Credentials, error) {
 	if err := catalog.CheckName("client", q.Name); err != nil {

@@ -60,8 +60,10 @@ func New(config Config) *Admin {
 	wire.HandleJSON(config.Endpoint, opReport, a.serveReport)
 	wire.HandleJSON(config.Endpoint, opUsage, a.serveUsage)
 	wire.HandleJSON(config.Endpoint, opScrub, a.serveScrub)
-	a.handleTraffic()
-	a.handleProbes()
+	wire.HandleJSON(config.Endpoint, opTraffic, a.serveTraffic)
+	wire.HandleJSON(config.Endpoint, opRoom, a.serveRoom)
+	wire.HandleJSON(config.Endpoint, opProbeDisk, a.serveDiskProbe)
+	config.Endpoint.Handle(opProbeLink, serveLinkProbe)
 	return a
 }
 

@@ -29,6 +29,8 @@ func Handler(host Host) http.Handler {
 	apiserver.Handle(r.mux, api.JoinCluster, r.join)
 
 	route(r, api.Scrub, noRequest((*Admin).Scrub))
+	route(r, api.GetTraffic, noRequest((*Admin).Traffic))
+	feed(r, api.Bench, (*Admin).Bench)
 	route(r, api.CreateToken, (*Admin).Token)
 	route(r, api.GetSettings, noRequest((*Admin).Settings))
 	route(r, api.ChangeSettings, (*Admin).Set)
@@ -39,6 +41,7 @@ func Handler(host Host) http.Handler {
 	route(r, api.SetMode, noAnswer((*Admin).SetMode))
 	route(r, api.GetDrain, (*Admin).Drain)
 	route(r, api.Remove, noAnswer((*Admin).Remove))
+	route(r, api.GetNBDURIs, noRequest((*Admin).NBDURIs))
 
 	route(r, api.CreateVolume, (*Admin).CreateVolume)
 	route(r, api.ListVolumes, noRequest((*Admin).Volumes))
@@ -47,6 +50,9 @@ func Handler(host Host) http.Handler {
 	route(r, api.ResizeVolume, (*Admin).ResizeVolume)
 	route(r, api.DeleteVolume, noAnswer((*Admin).DeleteVolume))
 	route(r, api.ReleaseVolume, (*Admin).ReleaseVolume)
+	route(r, api.LimitVolume, (*Admin).LimitVolume)
+	route(r, api.ReconnectVolume, noAnswer((*Admin).Reconnect))
+	route(r, api.ForgetDisk, noAnswer((*Admin).ForgetDisk))
 	route(r, api.ListAllVolumes, noRequest((*Admin).AllVolumes))
 	route(r, api.CloneVolume, (*Admin).Clone)
 	feed(r, api.FlattenVolume, (*Admin).Flatten)
@@ -57,11 +63,10 @@ func Handler(host Host) http.Handler {
 	route(r, api.RollBack, noAnswer((*Admin).RollBack))
 	feed(r, api.DiffSnapshots, (*Admin).Diff)
 	r.transfers()
-	r.access()
-	r.limits()
-	r.traffic()
-	r.reconnects()
-	r.probes()
+
+	route(r, api.IssueClient, (*Admin).IssueClient)
+	route(r, api.ListClients, noRequest((*Admin).Clients))
+	route(r, api.RevokeClient, noAnswer((*Admin).RevokeClient))
 	return r.mux
 }
 

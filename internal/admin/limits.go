@@ -7,8 +7,6 @@ import (
 	"github.com/kelpie/kelpie/internal/catalog"
 )
 
-func (r router) limits() { route(r, api.LimitVolume, (*Admin).LimitVolume) }
-
 // LimitVolume changes a volume's limits, and returns them all.
 func (a *Admin) LimitVolume(ctx context.Context, q api.LimitsChange) (api.Limits, error) {
 	err := a.changeVolume(ctx, q.Name, func(_ *catalog.State, v *catalog.Volume) (catalog.Command, error) {

@@ -14,9 +14,13 @@ import (
 
 // What one node's Admin asks of another's.
 const (
-	opReport wire.Op = 0x0501
-	opUsage  wire.Op = 0x0502
-	opScrub  wire.Op = 0x0503
+	opReport    wire.Op = 0x0501
+	opUsage     wire.Op = 0x0502
+	opScrub     wire.Op = 0x0503
+	opTraffic   wire.Op = 0x0510
+	opRoom      wire.Op = 0x0520
+	opProbeDisk wire.Op = 0x0521
+	opProbeLink wire.Op = 0x0522
 )
 
 // pollTimeout is how long a node has to say what it knows without any I/O.

@@ -12,25 +12,9 @@ import (
 	"github.com/kelpie/kelpie/internal/speed"
 	"github.com/kelpie/kelpie/internal/spelling"
 	"github.com/kelpie/kelpie/internal/units"
-	"github.com/kelpie/kelpie/internal/wire"
-)
-
-// What a node that runs a bench asks of the others.
-const (
-	opRoom      wire.Op = 0x0520
-	opProbeDisk wire.Op = 0x0521
-	opProbeLink wire.Op = 0x0522
 )
 
 const maxBenchLength = time.Minute
-
-func (r router) probes() { feed(r, api.Bench, (*Admin).Bench) }
-
-func (a *Admin) handleProbes() {
-	wire.HandleJSON(a.node.Endpoint, opRoom, a.serveRoom)
-	wire.HandleJSON(a.node.Endpoint, opProbeDisk, a.serveDiskProbe)
-	a.node.Endpoint.Handle(opProbeLink, serveLinkProbe)
-}
 
 // trial is how much to write, and how long each other workload lasts.
 type trial struct {

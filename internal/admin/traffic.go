@@ -13,19 +13,9 @@ import (
 	"github.com/kelpie/kelpie/internal/wire"
 )
 
-const opTraffic wire.Op = 0x0510
-
 // downPatience is how long a node that the catalog calls down has to answer.
 // It is asked at all because the catalog may be stale.
 const downPatience = 100 * time.Millisecond
-
-func (r router) traffic() { route(r, api.GetTraffic, noRequest((*Admin).Traffic)) }
-
-func (a *Admin) handleTraffic() {
-	wire.HandleJSON(a.node.Endpoint, opTraffic, func(context.Context, ids.Node, api.None) (api.NodeTraffic, error) {
-		return a.OwnTraffic(), nil
-	})
-}
 
 // Traffic gathers the counters of all nodes. It does not wait for a quorum.
 func (a *Admin) Traffic(ctx context.Context) (api.Traffic, error) {
@@ -53,6 +43,10 @@ func (a *Admin) Traffic(ctx context.Context) (api.Traffic, error) {
 	slices.SortFunc(traffic.Nodes, func(a, b api.NodeTraffic) int { return cmp.Compare(a.Name, b.Name) })
 	slices.Sort(traffic.Silent)
 	return traffic, checkRead(s)
+}
+
+func (a *Admin) serveTraffic(context.Context, ids.Node, api.None) (api.NodeTraffic, error) {
+	return a.OwnTraffic(), nil
 }
 
 // OwnTraffic reads this node's counters, of what its catalog has a name for.

@@ -21,7 +21,7 @@ const (
 )
 
 // Op names a kind of request. Callers define their own: 0x01xx consensus,
-// 0x02xx steward, 0x03xx replica, 0x04xx node, 0x05xx volume.
+// 0x02xx steward, 0x03xx replica, 0x05xx admin, 0x06xx volume.
 type Op uint16
 
 const opPing Op = 0

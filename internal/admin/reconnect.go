@@ -9,12 +9,6 @@ import (
 
 var errNoDomain = api.Errorf(api.Invalid, "no domain was named")
 
-func (r router) reconnects() {
-	route(r, api.GetNBDURIs, noRequest((*Admin).NBDURIs))
-	route(r, api.ReconnectVolume, noAnswer((*Admin).Reconnect))
-	route(r, api.ForgetDisk, noAnswer((*Admin).ForgetDisk))
-}
-
 // NBDURIs returns the ways into this node.
 func (a *Admin) NBDURIs(context.Context) ([]string, error) {
 	return a.describer(a.node.Catalog.State()).uris(""), nil
