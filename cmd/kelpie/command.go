@@ -7,9 +7,6 @@ import (
 	"github.com/kelpie/kelpie/internal/cmdline"
 )
 
-// defaultDir is where a node keeps its state unless told otherwise.
-const defaultDir = "/var/lib/kelpie"
-
 // invocation is one run of a command.
 type invocation struct{ *cli.Context }
 
@@ -41,9 +38,7 @@ func reporting(c cli.Command, action func(invocation) error) *cli.Command {
 	return command(c, action)
 }
 
-func dirFlag() *cli.StringFlag {
-	return &cli.StringFlag{Name: "dir", Value: defaultDir, EnvVars: []string{"KELPIE_DIR"}, Usage: "the node's state `DIR`"}
-}
+func dirFlag() *cli.StringFlag { return cmdline.DirFlag("the node's state `DIR`") }
 
 func jsonFlag() cli.Flag { return switchFlag("json", "print JSON") }
 

@@ -4,24 +4,13 @@ import (
 	"bufio"
 	"errors"
 	"fmt"
-	"os"
 	"strings"
 	"sync"
 	"time"
 
-	"golang.org/x/term"
-
+	"github.com/kelpie/kelpie/internal/cmdline"
 	"github.com/kelpie/kelpie/internal/units"
 )
-
-// terminal returns the descriptor of a stream that is a terminal.
-func terminal(stream any) (fd int, ok bool) {
-	file, ok := stream.(*os.File)
-	if !ok {
-		return 0, false
-	}
-	return int(file.Fd()), term.IsTerminal(int(file.Fd()))
-}
 
 // confirm gets the operator's consent to harm, which is a clause such as
 // "deleting it destroys its data": from --yes, or by asking on a terminal.
@@ -29,7 +18,7 @@ func (in invocation) confirm(harm string) error {
 	if in.Bool("yes") {
 		return nil
 	}
-	if _, ok := terminal(in.App.Reader); !ok {
+	if _, ok := cmdline.Terminal(in.App.Reader); !ok {
 		return usagef("%s\nAdd --yes to go ahead.", harm)
 	}
 	fmt.Fprintf(in.App.ErrWriter, "%s%s.\nGo ahead? [y/N] ", strings.ToUpper(harm[:1]), harm[1:])
@@ -40,18 +29,7 @@ func (in invocation) confirm(harm string) error {
 	return nil
 }
 
-// progress replaces the line of progress on a terminal. An empty one clears it.
-func (in invocation) progress(text string) {
-	fd, ok := terminal(in.App.ErrWriter)
-	if !ok {
-		return
-	}
-	// A line that wrapped could not be replaced.
-	if width, _, err := term.GetSize(fd); err == nil && width > 0 && len(text) >= width {
-		text = text[:width-1]
-	}
-	fmt.Fprintf(in.App.ErrWriter, "\r\x1b[K%s", text)
-}
+func (in invocation) progress(text string) { cmdline.Progress(in.App.ErrWriter, text) }
 
 // busy shows on a terminal how long some work has taken, until done is called.
 func (in invocation) busy(work string) (done func()) {

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/term"
 
 	"github.com/kelpie/kelpie/api"
+	"github.com/kelpie/kelpie/internal/cmdline"
 	"github.com/kelpie/kelpie/internal/rates"
 	"github.com/kelpie/kelpie/internal/units"
 )
@@ -41,7 +42,7 @@ func showTop(in invocation) error {
 	if s.last, err = call(in, api.GetTraffic, api.None{}); err != nil {
 		return err
 	}
-	if fd, ok := terminal(in.App.Writer); ok && !in.Bool("json") {
+	if fd, ok := cmdline.Terminal(in.App.Writer); ok && !in.Bool("json") {
 		return followTop(in, fd, s)
 	}
 	sample, err := s.next(in.Context.Context)

@@ -12,6 +12,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/kelpie/kelpie/api"
+	"github.com/kelpie/kelpie/internal/cmdline"
 	"github.com/kelpie/kelpie/internal/image"
 	"github.com/kelpie/kelpie/internal/units"
 	"github.com/kelpie/kelpie/snapshot"
@@ -101,7 +102,7 @@ func (in invocation) download(ctx context.Context, q api.Source, use func(*snaps
 // refuseTerminal keeps a disk's bytes off a terminal, and a command from waiting
 // for them to be typed.
 func refuseTerminal(stream any, which, advice string) error {
-	if _, ok := terminal(stream); ok {
+	if _, ok := cmdline.Terminal(stream); ok {
 		return usagef("standard %s is a terminal\n%s", which, advice)
 	}
 	return nil

@@ -12,7 +12,6 @@ import (
 	"syscall"
 
 	"github.com/urfave/cli/v2"
-	"golang.org/x/term"
 
 	"github.com/kelpie/kelpie/internal/cmdline"
 	"github.com/kelpie/kelpie/vmbench"
@@ -38,9 +37,7 @@ func measuring(c cli.Command, read func(*flags, vmbench.Options) func(context.Co
 	})
 }
 
-func dirFlag() cli.Flag {
-	return &cli.StringFlag{Name: "dir", Value: "/var/lib/kelpie", EnvVars: []string{"KELPIE_DIR"}, Usage: "the state `DIR` of a node on this host"}
-}
+func dirFlag() cli.Flag { return cmdline.DirFlag("the state `DIR` of a node on this host") }
 
 func jsonFlag() cli.Flag { return cmdline.Switch("json", "print result.json") }
 
@@ -64,7 +61,7 @@ func (f *flags) options() vmbench.Options {
 		Dir: f.String("dir"), Image: f.String("image"), Repeats: f.number("repeat"), Cold: f.Bool("cold"),
 		Backends: []string{"thin"}, Sockets: f.StringSlice("socket"),
 		CephConfig: f.String("ceph"), CephPool: f.String("ceph-pool"), Work: f.String("work"), Out: f.String("out"),
-		Log: f.App.Writer, Progress: progressOn(f.App.ErrWriter),
+		Log: f.App.Writer, Progress: func(text string) { cmdline.Progress(f.App.ErrWriter, text) },
 	}
 	if o.Dir == "" {
 		f.refuse("dir", errors.New("it is empty\nName a node's directory."))
@@ -78,21 +75,6 @@ func (f *flags) options() vmbench.Options {
 		o.Log, o.JSON = nil, f.App.Writer
 	}
 	return o
-}
-
-// progressOn returns what shows progress on a terminal, or nil if w is none.
-func progressOn(w io.Writer) func(string) {
-	file, ok := w.(*os.File)
-	if !ok || !term.IsTerminal(int(file.Fd())) {
-		return nil
-	}
-	return func(text string) {
-		// A line that wrapped could not be replaced.
-		if width, _, err := term.GetSize(int(file.Fd())); err == nil && width > 0 {
-			text = text[:min(len(text), width-1)]
-		}
-		fmt.Fprintf(w, "\r\x1b[K%s", text)
-	}
 }
 
 // interruptible returns a context that ends on a signal. No later one cuts the

@@ -34,3 +34,8 @@ func Help(text string, examples ...string) string {
 func Switch(name, usage string) cli.Flag {
 	return &cli.BoolFlag{Name: name, Usage: usage, DisableDefaultText: true}
 }
+
+// DirFlag returns the flag that names a node's directory.
+func DirFlag(usage string) *cli.StringFlag {
+	return &cli.StringFlag{Name: "dir", Value: "/var/lib/kelpie", EnvVars: []string{"KELPIE_DIR"}, Usage: usage}
+}

@@ -15,7 +15,8 @@ import (
 )
 
 const (
-	agentChannel = "org.qemu.guest_agent.0"
+	// AgentChannel names the port that QEMU's guest agent listens on.
+	AgentChannel = "org.qemu.guest_agent.0"
 	// thawPatience is time for libvirtd to restart, or the agent to come back.
 	thawPatience = time.Minute
 	thawEvery    = 500 * time.Millisecond
@@ -42,7 +43,7 @@ func (d *Domain) Active() bool { return d.live != nil }
 func (d *Domain) CanFreeze() (bool, error) {
 	now, err := d.condition()
 	return now == running && d.live != nil && slices.ContainsFunc(d.live.Devices.Channels, func(c libvirtxml.DomainChannel) bool {
-		return c.Target != nil && c.Target.VirtIO != nil && c.Target.VirtIO.Name == agentChannel && c.Target.VirtIO.State == "connected"
+		return c.Target != nil && c.Target.VirtIO != nil && c.Target.VirtIO.Name == AgentChannel && c.Target.VirtIO.State == "connected"
 	}), err
 }
 
