@@ -32,9 +32,9 @@ func benchCommand() *cli.Command {
 }
 
 func bench(in invocation) error {
-	size, err := units.ParseSize(in.String("size"))
+	size, err := in.size("size")
 	if err != nil {
-		return usagef("--size: %w", err)
+		return err
 	}
 	length, err := in.duration("duration")
 	if err != nil {

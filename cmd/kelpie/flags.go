@@ -39,6 +39,15 @@ func numberFlag(name string, value int, usage string) cli.Flag {
 	return &cli.StringFlag{Name: name, Value: strconv.Itoa(value), DefaultText: strconv.Itoa(value), Usage: usage}
 }
 
+// size returns a flag's value, in bytes.
+func (in invocation) size(flag string) (int64, error) {
+	size, err := units.ParseSize(in.String(flag))
+	if err != nil {
+		return 0, usagef("--%s: %w", flag, err)
+	}
+	return size, nil
+}
+
 // duration returns a flag's value.
 func (in invocation) duration(flag string) (time.Duration, error) {
 	d, err := units.ParseDuration(in.String(flag))

@@ -69,8 +69,8 @@ func serveConfig(in invocation) (cluster.Config, error) {
 	}
 	if in.IsSet("clone-cache") {
 		var err error
-		if config.CloneCache, err = units.ParseSize(in.String("clone-cache")); err != nil {
-			return config, usagef("--clone-cache: %w", err)
+		if config.CloneCache, err = in.size("clone-cache"); err != nil {
+			return config, err
 		}
 		if config.CloneCache < cluster.MinCloneCache {
 			return config, usagef("--clone-cache must be at least %s\nGive the size a unit, as in 1G.", units.Size(cluster.MinCloneCache))

@@ -98,10 +98,10 @@ func createSnapshots(in invocation) error {
 	if err != nil {
 		return err
 	}
-	return in.report(snapshots, func(w io.Writer) { printCreated(w, snapshots) })
+	return in.report(snapshots, func(w io.Writer) { writeCreated(w, snapshots) })
 }
 
-func printCreated(w io.Writer, snapshots []api.Snapshot) {
+func writeCreated(w io.Writer, snapshots []api.Snapshot) {
 	for _, s := range snapshots {
 		fmt.Fprintf(w, "Created snapshot %v, read-only at %s\n", s.SnapshotName, strings.Join(s.URIs, " and "))
 	}

@@ -32,7 +32,7 @@ func diffSnapshots(in invocation, old api.SnapshotName) error {
 	}
 	// There may be millions of ranges, so each is printed as it comes.
 	out := bufio.NewWriter(in.App.Writer)
-	format, first := diffFormat{printChange, printDifference}, true
+	format, first := diffFormat{writeChange, writeDifference}, true
 	if in.Bool("json") {
 		format = diffFormat{encodeChange, encodeDifference}
 	}
@@ -57,7 +57,7 @@ type diffFormat struct {
 	total  func(w io.Writer, d api.Difference)
 }
 
-func printChange(w io.Writer, c api.Change, first bool) {
+func writeChange(w io.Writer, c api.Change, first bool) {
 	const columns = "%-15v  %-15v  %s\n" // The largest volume's size has 15 digits.
 	if first {
 		fmt.Fprintf(w, columns, "OFFSET", "LENGTH", "KIND")
@@ -69,7 +69,7 @@ func printChange(w io.Writer, c api.Change, first bool) {
 	fmt.Fprintf(w, columns, c.Offset, c.Length, kind)
 }
 
-func printDifference(w io.Writer, d api.Difference) {
+func writeDifference(w io.Writer, d api.Difference) {
 	if d.Ranges == 0 {
 		fmt.Fprintln(w, "Nothing changed.")
 		return

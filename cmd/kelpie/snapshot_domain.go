@@ -63,7 +63,7 @@ func snapshotDomain(in invocation) error {
 		if outcome.Snapshots == nil {
 			return err
 		}
-		return errors.Join(in.report(outcome, outcome.print), err) // They stand, even if thawing failed.
+		return errors.Join(in.report(outcome, outcome.write), err) // They stand, even if thawing failed.
 	})
 }
 
@@ -90,8 +90,8 @@ func (o *domainSnapshots) take(in invocation, domain *hypervisor.Domain, q api.N
 	})
 }
 
-func (o domainSnapshots) print(w io.Writer) {
-	printCreated(w, o.Snapshots)
+func (o domainSnapshots) write(w io.Writer) {
+	writeCreated(w, o.Snapshots)
 	switch {
 	case o.Frozen:
 		fmt.Fprintf(w, "The file systems of domain %q were frozen meanwhile.\n", o.Domain)

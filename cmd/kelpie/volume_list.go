@@ -64,7 +64,7 @@ func showVolume(in invocation, name string) error {
 		row(w, "used:", describeUse(v.Volume))
 		row(w, "limits:", describeLimits(v.Limits))
 		row(w, "created:", v.Created.Local().Format(time.RFC3339))
-		showLineage(w, v)
+		writeLineage(w, v)
 		row(w, "writer:", describeWriter(v.Volume))
 		for _, client := range v.Clients {
 			row(w, "client:", client)
@@ -81,7 +81,7 @@ func showVolume(in invocation, name string) error {
 	})
 }
 
-func showLineage(w io.Writer, v api.VolumeInfo) {
+func writeLineage(w io.Writer, v api.VolumeInfo) {
 	var snapshots []string
 	for _, s := range v.Snapshots {
 		snapshots = append(snapshots, s.Name)

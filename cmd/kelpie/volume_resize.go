@@ -58,7 +58,7 @@ func resizeVolume(in invocation, name string) error {
 				name, units.Size(outcome.SizeBytes), err, resizeAgain(outcome.Volume))
 		}
 	}
-	return in.report(outcome, outcome.print)
+	return in.report(outcome, outcome.write)
 }
 
 func changeSize(in invocation, resize api.Resize) (api.Volume, error) {
@@ -102,7 +102,7 @@ func resizeAgain(v api.Volume) string {
 	return fmt.Sprintf("kelpie volume resize %s %d", v.Name, v.SizeBytes)
 }
 
-func (r resized) print(w io.Writer) {
+func (r resized) write(w io.Writer) {
 	fmt.Fprintf(w, "Volume %q now has %s.\n", r.Name, units.Size(r.SizeBytes))
 	for _, disk := range r.Disks {
 		fmt.Fprintf(w, "Domain %q sees that on %s.\n", disk.Domain, disk.Target)
