@@ -16,9 +16,6 @@ import (
 // more likely a size without its unit.
 const minDiskSize = 16 << 20
 
-// MinCloneCache has room for one object.
-const MinCloneCache = 4 << 20
-
 // Config describes a node. Only Dir is required.
 type Config struct {
 	// Dir holds the node's identity, its copy of the catalog and its sockets.

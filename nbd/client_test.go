@@ -17,9 +17,9 @@ func TestClientListsAndDescribes(t *testing.T) {
 		simulate(t, func(r *rig) {
 			r.export = Export{Size: mib, ReadOnly: true, MultiConn: true, Description: "a disk", Contexts: []string{dirtyContext}}
 			if secure {
-				r.server.TLS = mutualTLS(r.T)
+				r.tls = mutualTLS(r.T)
 			}
-			opts := ClientOptions{TLS: r.server.TLS, Contexts: []string{"no:such", dirtyContext}}
+			opts := ClientOptions{TLS: r.tls, Contexts: []string{"no:such", dirtyContext}}
 			names, err := List(r.Context(), r.dial(), opts)
 			must(r.T, err)
 			wantEqual(r.T, "names", fmt.Sprint(names), "[disk]")
@@ -52,7 +52,7 @@ func TestConnectReportsRefusals(t *testing.T) {
 		wantEqual(r.T, "opens without TLS", len(r.peers), 0)
 	})
 	simulate(t, func(r *rig) {
-		r.server.TLS = mutualTLS(r.T)
+		r.tls = mutualTLS(r.T)
 		_, err := List(r.Context(), r.dial(), ClientOptions{})
 		wantError(r.T, err, ErrPermission)
 		_, err = Connect(r.Context(), r.dial(), "disk", ClientOptions{TLS: mutualTLS(r.T)})

@@ -5,7 +5,8 @@
 // in flight on one connection.
 //
 // To serve, implement [Backend] and [Device] and pass listeners to
-// [Server.Serve]. To use an export, dial its server and call [Connect].
+// [Server.Serve] or [Server.ServeTLS]. To use an export, dial its server and
+// call [Connect].
 //
 // # Errors
 //

@@ -48,7 +48,7 @@ func TestStalledStrangersKeepNobodyOut(t *testing.T) {
 func TestBrokenHandshakesDoNotFillTheLog(t *testing.T) {
 	simulate(t, func(r *rig) {
 		var log strings.Builder
-		r.server.Log, r.server.TLS = slog.New(slog.NewTextHandler(&log, nil)), mutualTLS(r.T)
+		r.server.Log, r.tls = slog.New(slog.NewTextHandler(&log, nil)), mutualTLS(r.T)
 		for range 2 {
 			for range 20 {
 				c := r.greeted()

@@ -140,7 +140,7 @@ func TestOnlyTheHandshakeHasADeadline(t *testing.T) {
 
 func TestTLSIsRequiredAndNothingBeforeItCounts(t *testing.T) {
 	simulate(t, func(r *rig) {
-		r.server.TLS = mutualTLS(r.T)
+		r.tls = mutualTLS(r.T)
 		old := r.greeted()
 		old.send(option(optExportName, "disk"))
 		old.expectEnd()
@@ -151,7 +151,7 @@ func TestTLSIsRequiredAndNothingBeforeItCounts(t *testing.T) {
 		}
 		c.refused(option(optStartTLS, "x"), repErrInvalid)
 		c.negotiate(option(optStartTLS))
-		c.Conn = tls.Client(c.Conn, r.server.TLS)
+		c.Conn = tls.Client(c.Conn, r.tls)
 		c.refused(option(optStartTLS), repErrInvalid)
 		c.open().send(ask(cmdRead, 0, 1, 0, 2))
 		c.expect(simple(1, 0, u16(0)))

@@ -133,7 +133,7 @@ func TestQemuOverTLS(t *testing.T) {
 	}
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	must(t, err)
-	serve(t, &Server{Backend: newMemory(mib), TLS: config}, l)
+	serve(t, &Server{Backend: newMemory(mib)}, l, config)
 	target := []string{
 		"--object", "tls-creds-x509,id=tls,endpoint=client,sanity-check=off,dir=" + dir, "--image-opts",
 		fmt.Sprint("driver=nbd,export=disk,tls-creds=tls,tls-hostname=localhost,host=127.0.0.1,port=", l.Addr().(*net.TCPAddr).Port),

@@ -56,6 +56,7 @@ type rig struct {
 	*testing.T
 	*memory
 	server   *Server
+	tls      *tls.Config
 	listener *pipes
 }
 
@@ -70,7 +71,7 @@ func simulate(t *testing.T, story func(*rig)) {
 func (r *rig) dial() net.Conn {
 	if r.listener == nil {
 		r.listener = newPipes()
-		serve(r.T, r.server, r.listener)
+		serve(r.T, r.server, r.listener, r.tls)
 	}
 	return r.listener.dial()
 }
@@ -78,9 +79,9 @@ func (r *rig) dial() net.Conn {
 func (r *rig) connect(opts ClientOptions) *Client { return connect(r.T, r.dial(), opts) }
 
 // serve runs s on l until the test ends.
-func serve(t testing.TB, s *Server, l net.Listener) {
+func serve(t testing.TB, s *Server, l net.Listener, config *tls.Config) {
 	served := make(chan error, 1)
-	go func() { served <- s.Serve(l) }()
+	go func() { served <- s.ServeTLS(l, config) }()
 	t.Cleanup(func() {
 		_ = s.Shutdown(t.Context()) // That has ended by now.
 		must(t, <-served)
@@ -92,7 +93,7 @@ func serveUnix(t testing.TB, s *Server) string {
 	path := filepath.Join(shortTempDir(t), "s")
 	l, err := net.Listen("unix", path)
 	must(t, err)
-	serve(t, s, l)
+	serve(t, s, l, nil)
 	return path
 }
 

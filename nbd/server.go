@@ -47,8 +47,6 @@ const (
 type Server struct {
 	// Backend holds the exports.
 	Backend Backend
-	// TLS, if set, makes every client of Serve use STARTTLS. If nil, none can.
-	TLS *tls.Config
 	// MaxConns limits the connections over all listeners; 0 means 4096. A client
 	// past the limit gets a refusal that names it.
 	MaxConns int
@@ -70,10 +68,11 @@ type Server struct {
 // Serve serves the clients of l, and closes l when it returns. It returns nil
 // after Shutdown, or else the error that broke l. Running out of file descriptors
 // only delays it. It may be called for several listeners at once.
-func (s *Server) Serve(l net.Listener) error { return s.ServeTLS(l, s.TLS) }
+func (s *Server) Serve(l net.Listener) error { return s.ServeTLS(l, nil) }
 
-// ServeTLS is Serve with config in place of the field TLS. Clients that have yet to
-// open an export get a quarter of MaxConns, beyond which the oldest is dropped.
+// ServeTLS is Serve for clients that must use STARTTLS. If config is nil, none can.
+// With TLS, those that have yet to open an export get a quarter of MaxConns, beyond
+// which the oldest is dropped.
 func (s *Server) ServeTLS(l net.Listener, config *tls.Config) error {
 	defer l.Close()
 	if !s.addListener(&l) {

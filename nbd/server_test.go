@@ -105,7 +105,7 @@ func TestTheConnectionLimitSpansListenersAndIsNamed(t *testing.T) {
 	simulate(t, func(r *rig) {
 		r.server.MaxConns = 2
 		first, other := r.opened(), newPipes()
-		serve(r.T, r.server, other)
+		serve(r.T, r.server, other, nil)
 		second := greet(r.T, other.dial()).open()
 
 		_, err := Connect(r.Context(), r.dial(), "disk", ClientOptions{})

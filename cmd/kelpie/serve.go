@@ -8,9 +8,13 @@ import (
 
 	"github.com/kelpie/kelpie/cluster"
 	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/tuning"
 	"github.com/kelpie/kelpie/internal/units"
 )
+
+// minCloneCache has room for one object.
+const minCloneCache = ids.ObjectSize
 
 func serveCommand() *cli.Command {
 	return command(cli.Command{
@@ -72,8 +76,8 @@ func serveConfig(in invocation) (cluster.Config, error) {
 		if config.CloneCache, err = in.size("clone-cache"); err != nil {
 			return config, err
 		}
-		if config.CloneCache < cluster.MinCloneCache {
-			return config, usagef("--clone-cache must be at least %s\nGive the size a unit, as in 1G.", units.Size(cluster.MinCloneCache))
+		if config.CloneCache < minCloneCache {
+			return config, usagef("--clone-cache must be at least %s\nGive the size a unit, as in 1G.", units.Size(minCloneCache))
 		}
 	}
 	for _, text := range in.StringSlice("disk") {
