@@ -1,4 +1,4 @@
-.PHONY: measure suite
+.PHONY: measure suite limits
 
 # Figures beside their targets, for a quiet machine. RUN picks parts. RUN=Busy is
 # fio on busy cores, which lasts DURATION and so runs only when named.
@@ -11,3 +11,7 @@ measure:
 suite: build
 	scripts/deps test
 	scripts/suite-dev $(SUITE)
+
+# How closely limits hold, and how equal volumes share a gateway, for a quiet machine.
+limits: build
+	CI=true go test ./test/measure -run '^$$' -benchtime 1x -bench Limits

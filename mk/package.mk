@@ -4,7 +4,7 @@ SYSCONFDIR ?= $(if $(filter /usr /usr/local,$(PREFIX)),/etc,$(PREFIX)/etc)
 ARCH ?= $(shell go env GOARCH)
 DEB_DIR ?= build
 
-.PHONY: install uninstall deb test-package surface
+.PHONY: install uninstall deb test-package surface fixture
 install uninstall: export PREFIX := $(PREFIX)
 install uninstall: export SYSCONFDIR := $(SYSCONFDIR)
 
@@ -30,3 +30,8 @@ test-package:
 # Records what was added to the public packages, the commands and the admin API.
 surface:
 	go test ./test/surface -count=1 -update
+
+# The data directories and backups that later releases must open. It replaces those
+# of the present format, so do not run it once that format has been released.
+fixture:
+	CI=true go test ./test/e2e -count 1 -run TestWriteFixture -write-fixture

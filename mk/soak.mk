@@ -2,7 +2,7 @@
 SCHEDULES ?= 2000
 SEED ?= $(shell date +%s)000
 
-.PHONY: soak soak-crashes mutants
+.PHONY: soak soak-crashes mutants soak-processes
 
 # Random fault schedules, on every core. It ends with counts of all that they did.
 # CODED=1 gives each an erasure code. A soak first crashes coded writes at every step.
@@ -15,3 +15,9 @@ soak-crashes:
 # Shows that the schedules catch bugs that are put in on purpose.
 mutants:
 	go run ./scripts/mutants
+
+# Real nodes under random faults for DURATION, on a new cluster every two minutes.
+# SEED repeats the schedule that a failure names.
+soak-processes:
+	scripts/deps test
+	CI=true go test ./test/faults -count=1 -timeout 0 -v -run RandomFaults -duration $(or $(DURATION),30m) -seed $(SEED)
