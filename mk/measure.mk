@@ -13,5 +13,5 @@ suite: build
 	scripts/suite-dev $(SUITE)
 
 # How closely limits hold, and how equal volumes share a gateway, for a quiet machine.
-limits: build
+limits:
 	CI=true go test ./test/measure -run '^$$' -benchtime 1x -bench Limits

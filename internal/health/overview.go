@@ -41,11 +41,7 @@ type Margin struct {
 // Overview judges the cluster, and gives the figures.
 func (s Survey) Overview() Overview {
 	o := Overview{Status: s.Status(), Disks: s.Disks(), Margins: s.margins(), Recovering: s.recovering(), Unvouched: len(s.unvouched()) > 0}
-	var damage []Damage
-	for _, r := range s.Reports {
-		damage = append(damage, r.Damage...)
-	}
-	for _, lost := range Losses(s.State, damage) {
+	for _, lost := range s.losses() {
 		o.LostBytes += lost.Bytes
 	}
 	return o

@@ -89,11 +89,7 @@ func (s Survey) cure(d api.Disk) string {
 }
 
 func (s Survey) lostBlocks() (problems []string) {
-	var damage []Damage
-	for _, r := range s.Reports {
-		damage = append(damage, r.Damage...)
-	}
-	for _, lost := range Losses(s.State, damage) {
+	for _, lost := range s.losses() {
 		why := "are bad on every copy"
 		if lost.Coded {
 			why = "too few good shards are left to decode"

@@ -57,6 +57,15 @@ type Damage struct {
 	Offset, Length int64
 }
 
+// losses sorts out the damage that the nodes report.
+func (s Survey) losses() []api.VolumeRanges {
+	var damage []Damage
+	for _, r := range s.Reports {
+		damage = append(damage, r.Damage...)
+	}
+	return Losses(s.State, damage)
+}
+
 // nodeUp reports whether a node is in service. The catalog takes a moment to
 // hear of a death, so silence counts at once; and a catalog that may be stale
 // does not count at all.

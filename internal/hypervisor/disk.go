@@ -7,14 +7,13 @@ import (
 	"strconv"
 
 	"libvirt.org/go/libvirtxml"
+
+	"github.com/kelpie/kelpie/internal/pki"
 )
 
 // reconnectSeconds is how long QEMU holds requests while it reconnects: time
 // for a node to restart. After that the domain pauses.
 const reconnectSeconds = 120
-
-// serverName is in every node's NBD certificate, whatever its address.
-const serverName = "kelpie"
 
 // targetPattern is what libvirt's schema allows as the name of a disk.
 var targetPattern = regexp.MustCompile(`^(vd|sd|hd|xvd)[a-z]+$`)
@@ -85,7 +84,7 @@ func (e Export) source(v Version) (*libvirtxml.DomainDiskSourceNetwork, error) {
 		}
 		source.TLS = "yes"
 		if v >= tlsHostnameVersion {
-			source.TLSHostname = serverName
+			source.TLSHostname = pki.ServerName
 		}
 	}
 	return source, nil

@@ -24,7 +24,7 @@ type rate struct {
 
 func interfere(b *testing.B, n *rig.Node, flags ...string) interference {
 	b.Helper()
-	argv := []string{filepath.Join(rig.Root(), "bin", "vmbench"), "interfere", "--dir", n.Dir,
+	argv := []string{rig.Vmbench(b), "interfere", "--dir", n.Dir,
 		"--json", "--out", filepath.Join(rig.Dir(b), "out"), "--size", "16M", "--time", "3s"}
 	var result struct {
 		Fleets [1]struct{ Interference interference }

@@ -17,19 +17,18 @@ func TestMain(m *testing.M) { rig.Main(m) }
 // source returns a path in the source tree.
 func source(path string) string { return filepath.Join(rig.Root(), path) }
 
-var buildVMBench sync.Once
+var lookAtSources sync.Once
 
 // binaries returns a directory with both programs.
 func binaries(t *testing.T) string {
 	t.Helper()
-	dir := filepath.Dir(rig.Binary(t))
-	buildVMBench.Do(func() {
-		rig.Run(t, "env", "CGO_ENABLED=0", "go", "build", "-C", rig.Root(), "-o", dir, "./cmd/vmbench")
+	rig.Vmbench(t)
+	lookAtSources.Do(func() {
 		// go test reuses a result until a file that the test looked at changes.
 		files(t, source("packaging"))
 		files(t, source("internal/cmdline/shells"))
 	})
-	return dir
+	return filepath.Dir(rig.Binary(t))
 }
 
 // install does as make install does after it has built the programs.

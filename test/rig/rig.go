@@ -27,9 +27,10 @@ const (
 )
 
 var (
-	scratch string // Holds the binary and every Dir.
-	build   = sync.OnceValues(buildBinary)
-	hosts   atomic.Uint32
+	scratch      string // Holds the binaries and every Dir.
+	buildKelpie  = sync.OnceValues(func() (string, error) { return buildProgram("kelpie") })
+	buildVmbench = sync.OnceValues(func() (string, error) { return buildProgram("vmbench") })
+	hosts        atomic.Uint32
 )
 
 // Main runs a package's tests, and then removes what the rig has made.
@@ -64,14 +65,20 @@ func Root() string {
 // KELPIE_RACE set, it is built with the race detector.
 func Binary(t testing.TB) string {
 	t.Helper()
-	path, err := build()
-	if err != nil {
-		t.Fatal(err)
-	}
+	path, err := buildKelpie()
+	Check(t, err)
 	return path
 }
 
-func buildBinary() (string, error) {
+// Vmbench is Binary for vmbench.
+func Vmbench(t testing.TB) string {
+	t.Helper()
+	path, err := buildVmbench()
+	Check(t, err)
+	return path
+}
+
+func buildProgram(name string) (string, error) {
 	// go test reuses a result until a file that the test looked at changes.
 	_ = filepath.WalkDir(Root(), func(path string, _ fs.DirEntry, _ error) error {
 		if strings.HasSuffix(path, ".go") {
@@ -79,14 +86,14 @@ func buildBinary() (string, error) {
 		}
 		return nil
 	})
-	path := filepath.Join(scratch, "kelpie")
-	cmd := exec.Command("go", "build", "-o", path, "./cmd/kelpie")
+	path := filepath.Join(scratch, name)
+	cmd := exec.Command("go", "build", "-o", path, "./cmd/"+name)
 	cmd.Dir, cmd.Env = Root(), append(os.Environ(), "CGO_ENABLED=0")
 	if os.Getenv("KELPIE_RACE") != "" {
 		cmd.Env = append(cmd.Env, "CGO_ENABLED=1", "GOFLAGS=-race")
 	}
 	if out, err := cmd.CombinedOutput(); err != nil {
-		return "", fmt.Errorf("cannot build kelpie: %w\n%s", err, out)
+		return "", fmt.Errorf("cannot build %s: %w\n%s", name, err, out)
 	}
 	return path, nil
 }

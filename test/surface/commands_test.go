@@ -17,9 +17,7 @@ var (
 )
 
 func TestCommandsAreAsRecorded(t *testing.T) {
-	dir := rig.Dir(t)
-	rig.Run(t, "env", "CGO_ENABLED=0", "go", "build", "-o", dir, module+"cmd/vmbench")
-	record(t, "commands.txt", append(commands(t, rig.Binary(t), "kelpie"), commands(t, dir+"/vmbench", "vmbench")...))
+	record(t, "commands.txt", append(commands(t, rig.Binary(t), "kelpie"), commands(t, rig.Vmbench(t), "vmbench")...))
 }
 
 // commands reads from help the arguments and flags of a command, or of those under it.

@@ -8,7 +8,6 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
@@ -25,27 +24,6 @@ const (
 )
 
 func TestMain(m *testing.M) { rig.Main(m) }
-
-var built struct {
-	sync.Once
-	output []byte
-	err    error
-}
-
-// binary returns the path of vmbench, which it builds beside kelpie.
-func binary(t *testing.T) string {
-	t.Helper()
-	path := filepath.Join(filepath.Dir(rig.Binary(t)), "vmbench")
-	built.Do(func() {
-		cmd := exec.Command("go", "build", "-o", path, "./cmd/vmbench")
-		cmd.Dir, cmd.Env = rig.Root(), append(os.Environ(), "CGO_ENABLED=0")
-		built.output, built.err = cmd.CombinedOutput()
-	})
-	if built.err != nil {
-		t.Fatalf("cannot build vmbench: %v\n%s", built.err, built.output)
-	}
-	return path
-}
 
 // startLibvirt returns the URI of a libvirtd that is the test's own.
 func startLibvirt(t *testing.T) string {
@@ -98,7 +76,7 @@ func start(t *testing.T, n *rig.Node, uris []string, args ...string) *run {
 	for _, uri := range uris {
 		args = append(args, "--libvirt", uri)
 	}
-	r.Process = rig.Start(t, append([]string{binary(t), "--dir", n.Dir, args[0], "--work", r.work, "--out", r.out}, args[1:]...)...)
+	r.Process = rig.Start(t, append([]string{rig.Vmbench(t), "--dir", n.Dir, args[0], "--work", r.work, "--out", r.out}, args[1:]...)...)
 	return r
 }
 
