@@ -38,13 +38,9 @@ func newNode(c *Cluster, number int) *Node {
 		Name: n.Name, Dir: "/state", Address: n.Name + ":7420", JournalSize: store.MinJournalSize,
 		Storage: consensus.MemoryStorage(), Log: c.trace.logger(n.Name),
 	}
-	if len(o.zones) > 0 {
-		n.Config.Zone = o.zones[number%len(o.zones)]
-	}
 	for range o.disks[number%len(o.disks)] {
 		n.AddDisk()
 	}
-	o.configure(&n.Config)
 	return n
 }
 

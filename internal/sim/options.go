@@ -1,20 +1,16 @@
 package sim
 
-import "github.com/kelpie/kelpie/internal/node"
-
 // Option changes the cluster that Run makes.
 type Option func(*options)
 
 type options struct {
-	seed      uint64
-	disks     []int
-	diskSize  int64
-	zones     []string
-	configure func(*node.Config)
+	seed     uint64
+	disks    []int
+	diskSize int64
 }
 
 func newOptions(with []Option) options {
-	o := options{seed: 1, disks: []int{1}, diskSize: GiB, configure: func(*node.Config) {}}
+	o := options{seed: 1, disks: []int{1}, diskSize: GiB}
 	for _, option := range with {
 		option(&o)
 	}
@@ -29,9 +25,3 @@ func Disks(counts ...int) Option { return func(o *options) { o.disks = counts } 
 
 // DiskSize sets the size of every disk. The default is 1 GiB.
 func DiskSize(bytes int64) Option { return func(o *options) { o.diskSize = bytes } }
-
-// Zones puts the nodes, in turn, in these zones. By default each is its own.
-func Zones(names ...string) Option { return func(o *options) { o.zones = names } }
-
-// Configure changes each node's configuration before its first start.
-func Configure(change func(*node.Config)) Option { return func(o *options) { o.configure = change } }
