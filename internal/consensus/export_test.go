@@ -38,3 +38,5 @@ func (g gatedLog) StoreLogs(entries []*raft.Log) error {
 	g.wait()
 	return g.LogStore.StoreLogs(entries)
 }
+
+func (s *Storage) LastIndex() (uint64, error) { return s.log.LastIndex() }

@@ -134,10 +134,11 @@ func TestReturningNodeCatchesUpAtOnce(t *testing.T) {
 func TestLogIsCompactedBySizeAndLateNodeGetsASnapshot(t *testing.T) {
 	run(t, 1, 1, func(c *cluster) {
 		c.Kill(2)
+		known, _ := c.Node(1).Storage.LastIndex()
 		overflow(c, c.Node(1))
 		c.Await(time.Second, "compaction", func() bool {
 			first, _ := c.Node(1).Storage.FirstIndex()
-			return first > 100
+			return first > known+1 // How far it goes depends on how many commands shared a barrier.
 		})
 		want := c.Node(1).Catalog.State()
 		for _, restart := range []string{"with the leader's snapshot", "with its own"} {
