@@ -3,6 +3,7 @@ package nbd
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/semaphore"
@@ -13,6 +14,8 @@ const (
 	maxRequests = 128
 	// maxConnBytes lets one largest request travel while another is being served.
 	maxConnBytes = 2 * maxPayload
+	// leastShare is enough to keep one stream busy.
+	leastShare = 2 << 20
 	// ownBytes keeps a connection's small requests moving whatever the others do.
 	ownBytes = 256 << 10
 	// sharedBytes bounds the payloads of a whole server, beyond ownBytes.
@@ -37,10 +40,19 @@ const (
 // a paused guest should not lose its disk. When that half is gone, connections
 // queue for scarce memory, one request each, and a client that stalls on it is
 // disconnected. So stalled clients can slow the others, but not stop them.
-type sharedMemory struct{ ample, scarce *semaphore.Weighted }
+type sharedMemory struct {
+	ample, scarce *semaphore.Weighted
+	borrowers     atomic.Int64 // The connections that hold some of either.
+}
 
 func newSharedMemory(bytes int64) *sharedMemory {
-	return &sharedMemory{semaphore.NewWeighted(bytes / 2), semaphore.NewWeighted(bytes / 2)}
+	return &sharedMemory{ample: semaphore.NewWeighted(bytes / 2), scarce: semaphore.NewWeighted(bytes / 2)}
+}
+
+// share is how much a connection may borrow for several requests. The borrowers divide
+// what one alone may have: more would only wait in memory, and not at the client.
+func (m *sharedMemory) share() int {
+	return max(maxConnBytes/int(max(m.borrowers.Load(), 1)), leastShare)
 }
 
 // window bounds the requests of a connection, from their arrival until their
@@ -53,8 +65,8 @@ type window struct {
 
 	mu       sync.Mutex
 	requests int
-	bytes    int
 	own      int
+	borrowed int
 	free     []*request
 }
 
@@ -96,11 +108,12 @@ func (w *window) tryAdmit(cost int) (r *request, idle bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	switch {
-	case w.requests == maxRequests || w.bytes+cost > maxConnBytes:
+	case w.requests == maxRequests || w.own+w.borrowed+cost > maxConnBytes:
 		return nil, false
 	case w.own+cost <= ownBytes:
-		w.own += cost
 		return w.take(cost, ownMemory), false
+	case w.borrowed > 0 && w.borrowed+cost > w.shared.share():
+		return nil, false
 	case w.shared.ample.TryAcquire(int64(cost)):
 		return w.take(cost, ampleMemory), false
 	}
@@ -110,7 +123,7 @@ func (w *window) tryAdmit(cost int) (r *request, idle bool) {
 // take needs w.mu.
 func (w *window) take(cost int, from source) (r *request) {
 	w.requests++
-	w.bytes += cost
+	w.count(cost, from)
 	if last := len(w.free) - 1; last >= 0 {
 		r, w.free = w.free[last], w.free[:last]
 	} else {
@@ -118,6 +131,20 @@ func (w *window) take(cost int, from source) (r *request) {
 	}
 	r.cost, r.source = cost, from
 	return r
+}
+
+// count notes bytes that were taken, or given back if negative. It needs w.mu.
+func (w *window) count(bytes int, from source) {
+	if from == ownMemory {
+		w.own += bytes
+		return
+	}
+	if w.borrowed == 0 {
+		w.shared.borrowers.Add(1)
+	}
+	if w.borrowed += bytes; w.borrowed == 0 {
+		w.shared.borrowers.Add(-1)
+	}
 }
 
 func (w *window) awaitRelease(ctx context.Context) error {
@@ -140,14 +167,13 @@ func (w *window) release(r *request) {
 	w.mu.Lock()
 	switch r.source {
 	case ownMemory:
-		w.own -= r.cost
 	case ampleMemory:
 		w.shared.ample.Release(int64(r.cost))
 	case scarceMemory:
 		w.shared.scarce.Release(int64(r.cost))
 	}
 	w.requests--
-	w.bytes -= r.cost
+	w.count(-r.cost, r.source)
 	*r = request{head: r.head[:0]}
 	w.free = append(w.free, r)
 	w.mu.Unlock()

@@ -30,6 +30,41 @@ func TestAConnectionIsPausedAtItsLimits(t *testing.T) {
 	}
 }
 
+func TestBusyConnectionsShareWhatOneMayHave(t *testing.T) {
+	for _, test := range []struct{ connections, each int }{{1, 64}, {4, 16}, {40, 2}} {
+		simulate(t, func(r *rig) {
+			release := r.hold(func(o op) bool { return o.length == mib })
+			var clients []raw
+			for range test.connections {
+				c := r.opened()
+				c.send(ask(cmdRead, 0, 1, 0, mib))
+				clients = append(clients, c)
+			}
+			synctest.Wait()
+			for _, c := range clients {
+				c.send(bytes.Repeat(ask(cmdRead, 0, 1, 0, mib), test.each))
+			}
+			synctest.Wait()
+			wantEqual(r.T, "MiB in flight", len(r.calls()), test.connections*test.each)
+
+			late := r.opened()
+			late.send(ask(cmdRead, 0, 1, 0, 4*mib))
+			late.expect(simple(1, 0))
+			late.take(4 * mib) // One request goes, even if it is larger than a share.
+
+			release()
+			for _, c := range clients {
+				for range test.each + 1 {
+					c.expect(simple(1, 0))
+					c.take(mib)
+				}
+			}
+			synctest.Wait()
+			wantEqual(r.T, "borrowers afterwards", r.server.memory.borrowers.Load(), 0)
+		})
+	}
+}
+
 func TestTheServerIsPausedAtItsLimit(t *testing.T) {
 	simulate(t, func(r *rig) {
 		r.server.memory = newSharedMemory(4 * mib)
