@@ -45,7 +45,7 @@ func (w *Writer) retry(index ids.Index, step func(view) error) error {
 }
 
 // commit makes one write of a batch. A request that cannot be carried out gets
-// its own error before anything is sent, so no write ever has to be undone.
+// its own error before anything is sent, so it cannot fail the others.
 func (w *Writer) commit(index ids.Index, o *object, batch []*request) error {
 	var q writeRequest
 	var c change

@@ -83,3 +83,14 @@ func (w *Writer) takeUnmarked() (mark ids.Version, due []ids.Disk, more bool) {
 	}
 	return mark, due, len(w.unmarked) > 0
 }
+
+// tellMark answers a disk whose mark is overdue.
+func (s *Service) tellMark(_ context.Context, _ ids.Node, volume ids.Volume) (ids.Version, error) {
+	w := s.writerOf(volume)
+	if w == nil {
+		return ids.Version{}, nil
+	}
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.mark(), nil
+}

@@ -4,6 +4,7 @@ import (
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/store"
+	"github.com/kelpie/kelpie/internal/wire"
 )
 
 // The requests that a disk answers. Their format is that of the protocol version
@@ -21,6 +22,9 @@ var (
 	opUndo    = op[levelRequest, nothing, *levelRequest, *nothing](0x030a)
 	opBundle  = op[bundle, receipts, *bundle, *receipts](0x030b)
 )
+
+// opAskMark asks a volume's writer for its mark.
+const opAskMark wire.Op = 0x0340
 
 type nothing struct{}
 

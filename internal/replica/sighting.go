@@ -17,9 +17,6 @@ import (
 // markOverdue is how long a disk waits for a mark before it asks the writer.
 const markOverdue = 5 * markEvery
 
-// opAskMark asks a volume's writer for its mark.
-const opAskMark wire.Op = 0x0340
-
 // sighting is what an object's top layer held at a version that was not settled.
 type sighting struct {
 	version ids.Version
@@ -87,14 +84,4 @@ func (d *Disk) askMarks() {
 		}
 	}
 	asking.Wait()
-}
-
-func (s *Service) tellMark(_ context.Context, _ ids.Node, volume ids.Volume) (ids.Version, error) {
-	w := s.writerOf(volume)
-	if w == nil {
-		return ids.Version{}, nil
-	}
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	return w.mark(), nil
 }

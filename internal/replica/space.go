@@ -7,9 +7,9 @@ import (
 	"github.com/kelpie/kelpie/internal/store"
 )
 
-// A disk never refuses a write for being full, since the other copies may have
-// taken it. It says so in its replies, early enough that the writes in flight
-// fit in its reserve, and gateways then refuse what needs space.
+// A full disk takes writes while its journal has room, since the other copies may
+// have taken them. It reports fullness in its replies, early enough that the writes
+// in flight fit in its reserve, and gateways then refuse what needs space.
 
 // fullness says what a disk can still take. It always takes trims.
 type fullness int

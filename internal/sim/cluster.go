@@ -1,8 +1,8 @@
 // Package sim runs whole clusters of real nodes in one test, on a fake network,
 // fake disks and a fake clock.
 //
-// A story names its faults and checks the bytes: see Run. The package's own tests
-// also draw stories at random.
+// A story names its faults and checks the bytes: see Run. Package schedule
+// draws stories at random.
 package sim
 
 import (

@@ -14,7 +14,7 @@ import (
 const (
 	// Blocking file calls hold processors, which small hosts have too few of.
 	minProcessors = 8
-	// While calls block, Go's monitor thread wakes every 20 µs, which was half of a busy
+	// While calls block, Go's monitor thread wakes every 20 µs, which can be half of a busy
 	// node's context switches. This lets the kernel wake a thread so much later.
 	timerSlack = 250 * time.Microsecond
 	// A node's heap is mostly caches, so letting it double would take memory from

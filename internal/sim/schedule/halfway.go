@@ -11,7 +11,7 @@ import (
 // Copies differ only between a write's first arrival and its last. These faults hold
 // that moment open: chance alone would seldom end a gateway within it.
 
-// beforeComplaint is how long a gateway waits for a disk without a word to the leader.
+// beforeComplaint is just under how long a gateway waits for a disk without a word to the leader.
 const beforeComplaint = 440 * time.Millisecond
 
 // crashHalfWay ends a guest's gateway while its writes reach only some disks.
