@@ -5,6 +5,8 @@ import (
 	"encoding/json"
 
 	"github.com/hashicorp/raft"
+
+	"github.com/kelpie/kelpie/internal/ids"
 )
 
 // ProposeEntry sends the leader an entry as it is.
@@ -16,6 +18,22 @@ func (m *Member) ProposeEntry(ctx context.Context, entry string) error {
 // CommitEntry puts an entry in the log unchecked, as a later release might.
 func (o *Office) CommitEntry(ctx context.Context, entry string) error {
 	return o.run(ctx, func() error { return o.commit(ctx, []byte(entry)) })
+}
+
+// Append has a leader send entries of its own term, outside its replication.
+func (m *Member) Append(ctx context.Context, to ids.Node, previous, commit uint64, entries ...[]byte) (taken bool, _ error) {
+	e := m.engine.Load()
+	id, address := serverOf(e.Self)
+	a := &raft.AppendEntriesRequest{
+		RPCHeader: raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(id), Addr: []byte(address)},
+		Term:      e.raft.CurrentTerm(), PrevLogEntry: previous, PrevLogTerm: e.raft.CurrentTerm(), LeaderCommitIndex: commit,
+	}
+	for i, data := range entries {
+		a.Entries = append(a.Entries, &raft.Log{Index: previous + 1 + uint64(i), Term: a.Term, Data: data})
+	}
+	var response raft.AppendEntriesResponse
+	err := e.transport.call(ctx, to, message{Append: a}, &response)
+	return response.Success, err
 }
 
 // FirstIndex returns where the log begins.

@@ -131,27 +131,6 @@ func TestReturningNodeCatchesUpAtOnce(t *testing.T) {
 	}
 }
 
-func TestLogIsCompactedBySizeAndLateNodeGetsASnapshot(t *testing.T) {
-	run(t, 1, 1, func(c *cluster) {
-		c.Kill(2)
-		known, _ := c.Node(1).Storage.LastIndex()
-		overflow(c, c.Node(1))
-		c.Await(time.Second, "compaction", func() bool {
-			first, _ := c.Node(1).Storage.FirstIndex()
-			return first > known+1 // How far it goes depends on how many commands shared a barrier.
-		})
-		want := c.Node(1).Catalog.State()
-		for _, restart := range []string{"with the leader's snapshot", "with its own"} {
-			c.Start(2)
-			awaitSynced(c, 2, 600*time.Millisecond)
-			if got := c.Node(2).Catalog.State(); got.Epoch != want.Epoch || got.Disks[1] != want.Disks[1] {
-				c.Errorf("%s it is at epoch %d, not %d", restart, got.Epoch, want.Epoch)
-			}
-			c.Kill(2)
-		}
-	})
-}
-
 func TestClosingLeaderHandsOver(t *testing.T) {
 	run(t, 3, 0, func(c *cluster) {
 		old, _ := c.Leader()

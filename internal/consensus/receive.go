@@ -36,11 +36,27 @@ func (e *engine) receiveEntries(ctx context.Context, a *raft.AppendEntriesReques
 	// A heartbeat need not wait behind a write to the log. One that would change
 	// the term or the role must, or it would race with Raft's own goroutine.
 	if !isHeartbeat(a) || a.Term != term || e.raft.State() != raft.Follower {
-		return e.deliver(ctx, a, nil)
+		return e.deliver(ctx, e.pastSnapshot(a), nil)
 	}
 	responses := make(chan raft.RPCResponse, 1)
 	e.transport.heartbeat(raft.RPC{Command: a, RespChan: responses})
 	return e.response(ctx, responses)
+}
+
+// pastSnapshot mends a request whose previous entry has gone into this node's snapshot.
+// Raft would refuse it, and the leader would step back for ever. What is applied is in
+// every later leader's log, so it needs no comparing.
+func (e *engine) pastSnapshot(a *raft.AppendEntriesRequest) *raft.AppendEntriesRequest {
+	applied := e.raft.AppliedIndex()
+	if a.PrevLogEntry > applied || !errors.Is(e.Storage.log.GetLog(a.PrevLogEntry, new(raft.Log)), raft.ErrLogNotFound) {
+		return a
+	}
+	rest, count := *a, uint64(len(a.Entries))
+	rest.PrevLogEntry, rest.PrevLogTerm = 0, 0
+	rest.Entries = a.Entries[min(applied-a.PrevLogEntry, count):]
+	// Raft would commit to the end of this node's log, which the request may not reach.
+	rest.LeaderCommitIndex = min(a.LeaderCommitIndex, a.PrevLogEntry+count)
+	return &rest
 }
 
 func (e *engine) receiveSnapshot(ctx context.Context, i *raft.InstallSnapshotRequest, data []byte) (any, error) {
