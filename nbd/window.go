@@ -42,17 +42,19 @@ const (
 // disconnected. So stalled clients can slow the others, but not stop them.
 type sharedMemory struct {
 	ample, scarce *semaphore.Weighted
-	borrowers     atomic.Int64 // The connections that hold some of either.
+	// The bytes that are held of both halves, and by how many connections.
+	lent, borrowers atomic.Int64
 }
 
 func newSharedMemory(bytes int64) *sharedMemory {
 	return &sharedMemory{ample: semaphore.NewWeighted(bytes / 2), scarce: semaphore.NewWeighted(bytes / 2)}
 }
 
-// share is how much a connection may borrow for several requests. The borrowers divide
-// what one alone may have: more would only wait in memory, and not at the client.
-func (m *sharedMemory) share() int {
-	return max(maxConnBytes/int(max(m.borrowers.Load(), 1)), leastShare)
+// allows reports whether a connection that has borrowed some may add cost to it. Once all
+// have what one alone may have, they divide that: more can as well wait at the clients.
+func (m *sharedMemory) allows(borrowed, cost int) bool {
+	share := max(maxConnBytes/int(max(m.borrowers.Load(), 1)), leastShare)
+	return int(m.lent.Load())+cost <= maxConnBytes || borrowed+cost <= share
 }
 
 // window bounds the requests of a connection, from their arrival until their
@@ -112,7 +114,7 @@ func (w *window) tryAdmit(cost int) (r *request, idle bool) {
 		return nil, false
 	case w.own+cost <= ownBytes:
 		return w.take(cost, ownMemory), false
-	case w.borrowed > 0 && w.borrowed+cost > w.shared.share():
+	case w.borrowed > 0 && !w.shared.allows(w.borrowed, cost):
 		return nil, false
 	case w.shared.ample.TryAcquire(int64(cost)):
 		return w.take(cost, ampleMemory), false
@@ -139,6 +141,7 @@ func (w *window) count(bytes int, from source) {
 		w.own += bytes
 		return
 	}
+	w.shared.lent.Add(int64(bytes))
 	if w.borrowed == 0 {
 		w.shared.borrowers.Add(1)
 	}

@@ -31,21 +31,24 @@ func TestAConnectionIsPausedAtItsLimits(t *testing.T) {
 }
 
 func TestBusyConnectionsShareWhatOneMayHave(t *testing.T) {
-	for _, test := range []struct{ connections, each int }{{1, 64}, {4, 16}, {40, 2}} {
+	for _, test := range []struct{ others, each, gets int }{
+		{16, 1, 48}, // Those that hold little take no more than that away.
+		{1, 64, 32}, {3, 20, 16}, {40, 2, 2},
+	} {
 		simulate(t, func(r *rig) {
 			release := r.hold(func(o op) bool { return o.length == mib })
-			var clients []raw
-			for range test.connections {
+			asked := map[raw]int{}
+			busy := func(requests int) {
 				c := r.opened()
-				c.send(ask(cmdRead, 0, 1, 0, mib))
-				clients = append(clients, c)
+				c.send(bytes.Repeat(ask(cmdRead, 0, 1, 0, mib), requests))
+				asked[c] = requests
+				synctest.Wait()
 			}
-			synctest.Wait()
-			for _, c := range clients {
-				c.send(bytes.Repeat(ask(cmdRead, 0, 1, 0, mib), test.each))
+			for range test.others {
+				busy(test.each)
 			}
-			synctest.Wait()
-			wantEqual(r.T, "MiB in flight", len(r.calls()), test.connections*test.each)
+			busy(64)
+			wantEqual(r.T, "MiB that the last has in flight", len(r.calls())-test.others*test.each, test.gets)
 
 			late := r.opened()
 			late.send(ask(cmdRead, 0, 1, 0, 4*mib))
@@ -53,14 +56,15 @@ func TestBusyConnectionsShareWhatOneMayHave(t *testing.T) {
 			late.take(4 * mib) // One request goes, even if it is larger than a share.
 
 			release()
-			for _, c := range clients {
-				for range test.each + 1 {
+			for c, requests := range asked {
+				for range requests {
 					c.expect(simple(1, 0))
 					c.take(mib)
 				}
 			}
 			synctest.Wait()
 			wantEqual(r.T, "borrowers afterwards", r.server.memory.borrowers.Load(), 0)
+			wantEqual(r.T, "bytes lent afterwards", r.server.memory.lent.Load(), 0)
 		})
 	}
 }
