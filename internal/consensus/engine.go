@@ -19,8 +19,8 @@ import (
 const (
 	// keptEntries stay in the log behind a snapshot, for followers a little late.
 	keptEntries = 128
-	// maxUncommitted is well under keptEntries, because Raft cannot mend a
-	// follower whose uncommitted entries reach past the leader's snapshot.
+	// maxUncommitted is well under keptEntries, because a follower must reload if
+	// its uncommitted entries reach past the leader's snapshot.
 	maxUncommitted = 32
 )
 
@@ -36,12 +36,13 @@ func raftConfig(self ids.Node, log *slog.Logger) *raft.Config {
 	return c
 }
 
-// engine is one run of Raft. A Member has another after Reform.
+// engine is one run of Raft. A Member has another after each restart.
 type engine struct {
 	Config
 	view      *view
 	fail      func(error)
 	fsm       *fsm
+	inherited uint64 // What earlier engines have applied, which Raft does not know.
 	raft      *raft.Raft
 	transport *transport
 	office    atomic.Pointer[Office]
@@ -59,7 +60,8 @@ func newEngine(ctx context.Context, c Config, v *view, applied uint64, fail func
 	if err != nil {
 		return nil, fmt.Errorf("cannot read the catalog's log: %w", err)
 	}
-	e := &engine{Config: c, view: v, fail: fail}
+	c.Storage.log.spoiled.Store(false)
+	e := &engine{Config: c, view: v, fail: fail, inherited: applied}
 	e.ctx, e.cancel = context.WithCancelCause(ctx)
 	e.transport = newTransport(e)
 	e.fsm = &fsm{catalog: c.Catalog, applied: applied, failed: fail, compact: make(chan struct{}, 1), changed: func(s *catalog.State) {

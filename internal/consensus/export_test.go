@@ -3,6 +3,7 @@ package consensus
 import (
 	"context"
 	"encoding/json"
+	"errors"
 
 	"github.com/hashicorp/raft"
 
@@ -23,9 +24,8 @@ func (o *Office) CommitEntry(ctx context.Context, entry string) error {
 // Append has a leader send entries of its own term, outside its replication.
 func (m *Member) Append(ctx context.Context, to ids.Node, previous, commit uint64, entries ...[]byte) (taken bool, _ error) {
 	e := m.engine.Load()
-	id, address := serverOf(e.Self)
 	a := &raft.AppendEntriesRequest{
-		RPCHeader: raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(id), Addr: []byte(address)},
+		RPCHeader: e.header(),
 		Term:      e.raft.CurrentTerm(), PrevLogEntry: previous, PrevLogTerm: e.raft.CurrentTerm(), LeaderCommitIndex: commit,
 	}
 	for i, data := range entries {
@@ -36,6 +36,32 @@ func (m *Member) Append(ctx context.Context, to ids.Node, previous, commit uint6
 	return response.Success, err
 }
 
+// Install has a leader send its snapshot, outside its replication.
+func (m *Member) Install(to ids.Node) error {
+	e := m.engine.Load()
+	all, err := e.Storage.snapshots.List()
+	if err != nil {
+		return err
+	}
+	meta, data, err := e.Storage.snapshots.Open(all[0].ID)
+	if err != nil {
+		return err
+	}
+	id, address := serverOf(to)
+	return e.transport.InstallSnapshot(id, address, &raft.InstallSnapshotRequest{
+		RPCHeader: e.header(), SnapshotVersion: meta.Version, Term: e.raft.CurrentTerm(), Size: meta.Size,
+		LastLogIndex: meta.Index, LastLogTerm: meta.Term, Configuration: raft.EncodeConfiguration(meta.Configuration),
+	}, new(raft.InstallSnapshotResponse), data)
+}
+
+func (e *engine) header() raft.RPCHeader {
+	id, address := serverOf(e.Self)
+	return raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(id), Addr: []byte(address)}
+}
+
+// Reload has Raft start again from the storage.
+func (s *Storage) Reload() { signal(s.log.reload) }
+
 // FirstIndex returns where the log begins.
 func (s *Storage) FirstIndex() (uint64, error) { return s.log.FirstIndex() }
 
@@ -44,17 +70,43 @@ func (s *Storage) SetFormat(format uint64) error {
 	return s.stable.SetUint64([]byte(formatKey), format)
 }
 
-// Gate makes each append to the log call wait first.
-func (s *Storage) Gate(wait func()) { s.log.LogStore = gatedLog{s.log.LogStore, wait} }
+// Compact takes a snapshot now.
+func (m *Member) Compact() error { return m.engine.Load().raft.Snapshot().Error() }
 
-type gatedLog struct {
-	raft.LogStore
-	wait func()
+// DropCovered leaves the log as it is when a snapshot has just been installed.
+func (s *Storage) DropCovered() error {
+	_, snapshot, err := s.ends()
+	first, _ := s.log.FirstIndex()
+	return errors.Join(err, s.log.DeleteRange(first, snapshot.Index))
 }
 
-func (g gatedLog) StoreLogs(entries []*raft.Log) error {
-	g.wait()
-	return g.LogStore.StoreLogs(entries)
+// BeforeAppend makes each append to the log call f first, and fail if that does.
+func (s *Storage) BeforeAppend(f func() error) {
+	s.log.LogStore = hookedLog{s.log.LogStore, f, func() error { return nil }}
+}
+
+// BeforeDelete is BeforeAppend for deletions.
+func (s *Storage) BeforeDelete(f func() error) {
+	s.log.LogStore = hookedLog{s.log.LogStore, func() error { return nil }, f}
+}
+
+type hookedLog struct {
+	raft.LogStore
+	beforeAppend, beforeDelete func() error
+}
+
+func (h hookedLog) StoreLogs(entries []*raft.Log) error {
+	if err := h.beforeAppend(); err != nil {
+		return err
+	}
+	return h.LogStore.StoreLogs(entries)
+}
+
+func (h hookedLog) DeleteRange(first, last uint64) error {
+	if err := h.beforeDelete(); err != nil {
+		return err
+	}
+	return h.LogStore.DeleteRange(first, last)
 }
 
 func (s *Storage) LastIndex() (uint64, error) { return s.log.LastIndex() }

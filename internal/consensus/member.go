@@ -64,6 +64,7 @@ func Start(c Config) (*Member, error) {
 	m.register()
 	e.begin()
 	m.tasks.Go(m.seek)
+	m.tasks.Go(m.reloadWhenAsked)
 	m.tasks.Go(func() {
 		for m.Sync(m.ctx) != nil && poll.Sleep(m.ctx, lastPause) {
 			c.Log.Debug("the leader cannot be asked for the catalog yet")

@@ -167,10 +167,11 @@ func TestLeaderWhoseLogHangsIsReplaced(t *testing.T) {
 		c.NewStorage = func() *consensus.Storage {
 			s := consensus.MemoryStorage()
 			if c.Node(1) == nil {
-				s.Gate(func() {
+				s.BeforeAppend(func() error {
 					if hung.Load() {
 						<-mended
 					}
+					return nil
 				})
 			}
 			return s

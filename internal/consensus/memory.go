@@ -15,7 +15,7 @@ import (
 func MemoryStorage() *Storage {
 	store := &memoryStore{InmemStore: raft.NewInmemStore(), votes: map[string]func(raft.StableStore) error{}}
 	return &Storage{
-		log: &logStore{LogStore: store}, stable: store, snapshots: &memorySnapshots{},
+		log: newLogStore(store), stable: store, snapshots: &memorySnapshots{},
 		close: func() error { return nil },
 	}
 }

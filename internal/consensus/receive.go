@@ -36,11 +36,23 @@ func (e *engine) receiveEntries(ctx context.Context, a *raft.AppendEntriesReques
 	// A heartbeat need not wait behind a write to the log. One that would change
 	// the term or the role must, or it would race with Raft's own goroutine.
 	if !isHeartbeat(a) || a.Term != term || e.raft.State() != raft.Follower {
-		return e.deliver(ctx, e.pastSnapshot(a), nil)
+		response, err := e.deliver(ctx, e.pastSnapshot(a), nil)
+		if r, ok := response.(*raft.AppendEntriesResponse); ok && !r.Success && e.misled() {
+			signal(e.Storage.log.reload)
+		}
+		return response, err
 	}
 	responses := make(chan raft.RPCResponse, 1)
 	e.transport.heartbeat(raft.RPC{Command: a, RespChan: responses})
 	return e.response(ctx, responses)
+}
+
+// misled reports whether Raft counts on entries that it has deleted. It lowers its last
+// index only by storing others, so it would refuse every append from now on.
+func (e *engine) misled() bool {
+	last := e.raft.LastIndex()
+	log, snapshot, err := e.Storage.ends()
+	return err == nil && last > max(log.Index, snapshot.Index)
 }
 
 // pastSnapshot mends a request whose previous entry has gone into this node's snapshot.
@@ -61,7 +73,7 @@ func (e *engine) pastSnapshot(a *raft.AppendEntriesRequest) *raft.AppendEntriesR
 
 func (e *engine) receiveSnapshot(ctx context.Context, i *raft.InstallSnapshotRequest, data []byte) (any, error) {
 	// Raft would install one that came twice or late, and so go back in time.
-	if term := e.raft.CurrentTerm(); i.Term >= term && i.LastLogIndex <= e.raft.AppliedIndex() {
+	if term := e.raft.CurrentTerm(); i.Term >= term && i.LastLogIndex <= max(e.raft.AppliedIndex(), e.inherited) {
 		return &raft.InstallSnapshotResponse{Term: term, Success: true}, nil
 	}
 	return e.deliver(ctx, i, bytes.NewReader(data))

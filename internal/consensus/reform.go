@@ -25,28 +25,9 @@ const (
 // The caller has made sure that no survivor has a later log, and that there has
 // been no quorum, and so no lease, for a while.
 func (m *Member) Reform(ctx context.Context, giveUp func(*catalog.State) catalog.Recover) error {
-	select {
-	case m.restarting <- struct{}{}:
-		defer func() { <-m.restarting }()
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	}
-	if m.ctx.Err() != nil {
-		return context.Cause(m.ctx)
-	}
-	old := m.engine.Load()
-	err := old.stop()
-	if err == nil {
-		err = rewrite(m.config, old.transport, old.raft.CurrentTerm()+termLeap, giveUp)
-	}
-	e, failure := newEngine(m.ctx, m.config, m.view, old.fsm.applied, m.fail)
-	if failure != nil {
-		m.fail(failure)
-		return errors.Join(err, failure)
-	}
-	m.engine.Store(e)
-	e.begin()
-	return err
+	return m.restart(ctx, func(old *engine) error {
+		return rewrite(m.config, old.transport, old.raft.CurrentTerm()+termLeap, giveUp)
+	})
 }
 
 // Logged returns the catalog as it would be if this node's whole log were

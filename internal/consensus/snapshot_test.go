@@ -62,3 +62,20 @@ func TestNodeWithASnapshotTakesEntriesFromWithinIt(t *testing.T) {
 		send(first-1, last+1, last+1-(first-1), 2000)
 	})
 }
+
+func TestLateSnapshotDoesNotRewindANodeThatHasReloaded(t *testing.T) {
+	run(t, 1, 1, func(c *cluster) {
+		leader, n := c.Node(1), c.Node(2)
+		c.Must(n.Member.Propose(c.Soon(), setRate(1)))
+		c.Must(leader.Member.Compact())
+		c.Must(n.Member.Propose(c.Soon(), setRate(2)))
+		time.Sleep(100 * time.Millisecond)
+		n.Storage.Reload()
+		time.Sleep(100 * time.Millisecond)
+		c.Must(leader.Member.Install(2))
+		if rate := rateOn(n); rate != 2 {
+			c.Fatalf("the rate went back to %d", rate)
+		}
+		c.Must(n.Member.Propose(c.Soon(), setRate(3)))
+	})
+}

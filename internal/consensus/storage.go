@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
@@ -48,7 +47,7 @@ func OpenStorage(dir string) (*Storage, error) {
 	s := &Storage{stable: db, close: db.Close}
 	cache, err := raft.NewLogCache(cachedEntries, db)
 	if err == nil {
-		s.log = &logStore{LogStore: cache}
+		s.log = newLogStore(cache)
 		err = s.checkFormat()
 	}
 	if err == nil {
@@ -131,50 +130,28 @@ func (s *Storage) ends() (log, snapshot Position, err error) {
 	return Position{entry.Term, entry.Index}, snapshot, err
 }
 
-// dropSuperseded finishes what a crash cut short: emptying a log that a
+// dropSuperseded finishes what a crash or an error cut short: emptying a log that a
 // snapshot has replaced. Its entries may never have been committed. It returns
 // where the snapshot ends.
 func (s *Storage) dropSuperseded() (Position, error) {
 	log, snapshot, err := s.ends()
-	if err != nil || log.Index >= snapshot.Index {
+	if err != nil {
 		return snapshot, err
+	}
+	if log.Index >= snapshot.Index {
+		var entry raft.Log
+		switch err := s.log.GetLog(snapshot.Index, &entry); {
+		case errors.Is(err, raft.ErrLogNotFound): // The log begins after the snapshot.
+			return snapshot, nil
+		case err != nil || entry.Term == snapshot.Term:
+			return snapshot, err
+		}
 	}
 	first, err := s.log.FirstIndex()
 	if err != nil {
 		return snapshot, err
 	}
 	return snapshot, s.log.DeleteRange(first, log.Index)
-}
-
-// logStore is a Raft log that knows for how long an append has been under way.
-type logStore struct {
-	raft.LogStore
-	appending atomic.Pointer[time.Time]
-}
-
-func (l *logStore) StoreLogs(entries []*raft.Log) error {
-	l.appending.Store(new(time.Now()))
-	defer l.appending.Store(nil)
-	return l.LogStore.StoreLogs(entries)
-}
-
-// DeleteRange shields the memory store, which mistakes the range of an empty log.
-func (l *logStore) DeleteRange(first, last uint64) error {
-	if last == 0 {
-		return nil
-	}
-	return l.LogStore.DeleteRange(first, last)
-}
-
-// IsMonotonic makes Raft empty the log when it installs a snapshot. It would
-// otherwise keep uncommitted entries below it, and might send them as leader.
-func (*logStore) IsMonotonic() bool { return true }
-
-func (l *logStore) stuckFor() time.Duration {
-	if since := l.appending.Load(); since != nil {
-		return time.Since(*since)
-	}
-	return 0
 }
 
 // fileSnapshots keeps Raft's snapshot files private.
