@@ -1,9 +1,6 @@
 package consensus_test
 
 import (
-	"errors"
-	"sync/atomic"
-	"syscall"
 	"testing"
 	"time"
 
@@ -77,16 +74,6 @@ func crashInInstall(c *cluster, n *node) {
 	n.Storage = after
 }
 
-func failOnce() func() error {
-	var failed atomic.Bool
-	return func() error {
-		if failed.Swap(true) {
-			return nil
-		}
-		return syscall.ENOSPC
-	}
-}
-
 // startAndCompare starts a node, which must come to have the leader's catalog.
 func startAndCompare(c *cluster, n *node) {
 	c.Helper()
@@ -122,26 +109,5 @@ func TestEntriesThatASnapshotReplacedAreNotPassedOn(t *testing.T) {
 		time.Sleep(time.Second)
 		handOver(c, 2)
 		startAndCompare(c, c.Node(1))
-	})
-}
-
-func TestFollowerGoesOnAfterAFailedAppendOverItsOwnEntries(t *testing.T) {
-	run(t, 3, 0, func(c *cluster) {
-		strand(c, 2, 3)
-		c.Kill(1)
-		c.Leader()
-		c.Net.HealAll()
-		c.Node(1).Storage.BeforeAppend(failOnce())
-		startAndCompare(c, c.Node(1))
-	})
-}
-
-func TestLogThatCannotBeEmptiedStopsTheNode(t *testing.T) {
-	diverged(t, func(c *cluster, _ *node) {
-		c.Node(2).Storage.BeforeDelete(func() error { return syscall.EIO })
-		c.Start(2)
-		if err := awaitFatal(c, c.Node(2)); !errors.Is(err, syscall.EIO) {
-			c.Errorf("it stopped with %v", err)
-		}
 	})
 }

@@ -42,14 +42,14 @@ type engine struct {
 	view      *view
 	fail      func(error)
 	fsm       *fsm
-	inherited uint64 // What earlier engines have applied, which Raft does not know.
+	turn      chan struct{} // Held while Raft takes entries or a snapshot.
 	raft      *raft.Raft
 	transport *transport
 	office    atomic.Pointer[Office]
 
 	ctx    context.Context
 	cancel context.CancelCauseFunc
-	mu     sync.Mutex // Orders spawn and stop.
+	mu     sync.Mutex // Orders enter and stop.
 	tasks  sync.WaitGroup
 }
 
@@ -61,7 +61,7 @@ func newEngine(ctx context.Context, c Config, v *view, applied uint64, fail func
 		return nil, fmt.Errorf("cannot read the catalog's log: %w", err)
 	}
 	c.Storage.log.spoiled.Store(false)
-	e := &engine{Config: c, view: v, fail: fail, inherited: applied}
+	e := &engine{Config: c, view: v, fail: fail, turn: make(chan struct{}, 1)}
 	e.ctx, e.cancel = context.WithCancelCause(ctx)
 	e.transport = newTransport(e)
 	e.fsm = &fsm{catalog: c.Catalog, applied: applied, failed: fail, compact: make(chan struct{}, 1), changed: func(s *catalog.State) {
@@ -69,6 +69,7 @@ func newEngine(ctx context.Context, c Config, v *view, applied uint64, fail func
 			fail(ErrRemoved)
 		}
 	}}
+	e.fsm.repeating = applied > snapshot.Index
 	config := raftConfig(c.Self, c.Log)
 	config.NoSnapshotRestoreOnStart = applied > 0 && snapshot.Index <= applied
 	r, err := raft.NewRaft(config, e.fsm, c.Storage.log, c.Storage.stable, c.Storage.snapshots, e.transport)
@@ -96,12 +97,24 @@ func (e *engine) begin() {
 
 // spawn runs f as a task, and reports false if the engine has stopped.
 func (e *engine) spawn(f func()) bool {
+	if !e.enter() {
+		return false
+	}
+	go func() {
+		defer e.tasks.Done()
+		f()
+	}()
+	return true
+}
+
+// enter makes the caller a task, unless the engine has stopped.
+func (e *engine) enter() bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if e.ctx.Err() != nil {
 		return false
 	}
-	e.tasks.Go(f)
+	e.tasks.Add(1)
 	return true
 }
 

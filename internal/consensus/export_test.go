@@ -28,6 +28,10 @@ func (m *Member) Append(ctx context.Context, to ids.Node, previous, commit uint6
 		RPCHeader: e.header(),
 		Term:      e.raft.CurrentTerm(), PrevLogEntry: previous, PrevLogTerm: e.raft.CurrentTerm(), LeaderCommitIndex: commit,
 	}
+	var before raft.Log
+	if e.Storage.log.GetLog(previous, &before) == nil {
+		a.PrevLogTerm = before.Term
+	}
 	for i, data := range entries {
 		a.Entries = append(a.Entries, &raft.Log{Index: previous + 1 + uint64(i), Term: a.Term, Data: data})
 	}

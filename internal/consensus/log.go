@@ -8,14 +8,17 @@ import (
 	"github.com/hashicorp/raft"
 )
 
-var errSpoiled = errors.New("the log still has entries that were to be deleted")
+var errSpoiled = errors.New("the log must be reloaded after an error")
 
 // logStore is a Raft log that knows for how long an append has been under way, and
 // says when Raft can no longer go on with it.
 type logStore struct {
 	raft.LogStore
 	appending atomic.Pointer[time.Time]
-	// spoiled keeps good entries from following those that could not be deleted.
+	// cut is set from a deletion of the log's end until the next append. Only that
+	// lowers Raft's own last index.
+	cut atomic.Bool
+	// spoiled keeps entries from following a hole, or those that could not be deleted.
 	spoiled atomic.Bool
 	// reload is signalled when Raft must start again from what is stored.
 	reload chan struct{}
@@ -31,23 +34,33 @@ func (l *logStore) StoreLogs(entries []*raft.Log) error {
 	}
 	l.appending.Store(new(time.Now()))
 	defer l.appending.Store(nil)
-	return l.LogStore.StoreLogs(entries)
+	err := l.LogStore.StoreLogs(entries)
+	if l.cut.Swap(false) && err != nil {
+		l.spoil()
+	}
+	return err
 }
 
 func (l *logStore) DeleteRange(first, last uint64) error {
 	if last == 0 {
 		return nil // The memory store mistakes the range of an empty log.
 	}
+	end, unknown := l.LastIndex()
 	err := l.LogStore.DeleteRange(first, last)
-	if err == nil {
-		return nil
-	}
-	// Raft goes on after this error, which is safe only if it was compacting.
-	if end, unknown := l.LastIndex(); unknown != nil || last >= end {
-		l.spoiled.Store(true)
-		signal(l.reload)
+	switch {
+	case unknown == nil && last < end: // A compaction may fail.
+	case err == nil:
+		l.cut.Store(true)
+	default:
+		l.spoil()
 	}
 	return err
+}
+
+// spoil is for the errors that Raft would go on from.
+func (l *logStore) spoil() {
+	l.spoiled.Store(true)
+	signal(l.reload)
 }
 
 // IsMonotonic makes Raft empty the log when it installs a snapshot. It would

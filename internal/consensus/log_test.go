@@ -1,6 +1,7 @@
 package consensus
 
 import (
+	"errors"
 	"syscall"
 	"testing"
 
@@ -18,5 +19,23 @@ func TestOnlyAFailedCompactionLetsAppendsGoOn(t *testing.T) {
 		if err := s.log.StoreLogs([]*raft.Log{{Index: 3}}); (err == nil) != goesOn {
 			t.Errorf("after failing to delete up to %d of 2 entries, an append gave %v", last, err)
 		}
+	}
+}
+
+func TestNoEntryFollowsAHole(t *testing.T) {
+	s, full := MemoryStorage(), true
+	if err := errors.Join(s.log.StoreLogs([]*raft.Log{{Index: 1}, {Index: 2}, {Index: 3}}), s.log.DeleteRange(2, 3)); err != nil {
+		t.Fatal(err)
+	}
+	s.BeforeAppend(func() error {
+		if full {
+			return syscall.ENOSPC
+		}
+		return nil
+	})
+	_ = s.log.StoreLogs([]*raft.Log{{Index: 2}})
+	full = false
+	if err := s.log.StoreLogs([]*raft.Log{{Index: 4}}); !errors.Is(err, errSpoiled) || len(s.log.reload) == 0 {
+		t.Errorf("an append after Raft's own last index gave %v, and %d reloads", err, len(s.log.reload))
 	}
 }

@@ -23,7 +23,7 @@ func (e *engine) receive(ctx context.Context, m message) (any, error) {
 	case m.TimeoutNow != nil:
 		return e.deliver(ctx, m.TimeoutNow, nil)
 	case m.Install != nil:
-		return e.receiveSnapshot(ctx, m.Install, m.Snapshot)
+		return e.inTurn(ctx, func() (any, error) { return e.receiveSnapshot(m.Install, m.Snapshot) })
 	}
 	return nil, errors.New("the Raft message is not known to this release")
 }
@@ -36,47 +36,61 @@ func (e *engine) receiveEntries(ctx context.Context, a *raft.AppendEntriesReques
 	// A heartbeat need not wait behind a write to the log. One that would change
 	// the term or the role must, or it would race with Raft's own goroutine.
 	if !isHeartbeat(a) || a.Term != term || e.raft.State() != raft.Follower {
-		response, err := e.deliver(ctx, e.pastSnapshot(a), nil)
-		if r, ok := response.(*raft.AppendEntriesResponse); ok && !r.Success && e.misled() {
-			signal(e.Storage.log.reload)
-		}
-		return response, err
+		return e.inTurn(ctx, func() (any, error) { return e.deliver(e.ctx, e.mend(*a), nil) })
 	}
+	// It must end before Raft is shut down, or it would store its term after that.
+	if !e.enter() {
+		return nil, errClosed
+	}
+	defer e.tasks.Done()
 	responses := make(chan raft.RPCResponse, 1)
 	e.transport.heartbeat(raft.RPC{Command: a, RespChan: responses})
 	return e.response(ctx, responses)
 }
 
-// misled reports whether Raft counts on entries that it has deleted. It lowers its last
-// index only by storing others, so it would refuse every append from now on.
-func (e *engine) misled() bool {
-	last := e.raft.LastIndex()
-	log, snapshot, err := e.Storage.ends()
-	return err == nil && last > max(log.Index, snapshot.Index)
-}
-
-// pastSnapshot mends a request whose previous entry has gone into this node's snapshot.
-// Raft would refuse it, and the leader would step back for ever. What is applied is in
-// every later leader's log, so it needs no comparing.
-func (e *engine) pastSnapshot(a *raft.AppendEntriesRequest) *raft.AppendEntriesRequest {
-	applied := e.raft.AppliedIndex()
-	if a.PrevLogEntry > applied || !errors.Is(e.Storage.log.GetLog(a.PrevLogEntry, new(raft.Log)), raft.ErrLogNotFound) {
-		return a
+// inTurn keeps other entries and snapshots from Raft while f looks at the log and acts on it.
+func (e *engine) inTurn(ctx context.Context, f func() (any, error)) (any, error) {
+	select {
+	case e.turn <- struct{}{}:
+		defer func() { <-e.turn }()
+		return f()
+	case <-ctx.Done():
+		return nil, ctx.Err()
 	}
-	rest, count := *a, uint64(len(a.Entries))
-	rest.PrevLogEntry, rest.PrevLogTerm = 0, 0
-	rest.Entries = a.Entries[min(applied-a.PrevLogEntry, count):]
-	// Raft would commit to the end of this node's log, which the request may not reach.
-	rest.LeaderCommitIndex = min(a.LeaderCommitIndex, a.PrevLogEntry+count)
-	return &rest
 }
 
-func (e *engine) receiveSnapshot(ctx context.Context, i *raft.InstallSnapshotRequest, data []byte) (any, error) {
-	// Raft would install one that came twice or late, and so go back in time.
-	if term := e.raft.CurrentTerm(); i.Term >= term && i.LastLogIndex <= max(e.raft.AppliedIndex(), e.inherited) {
+// mend returns a request as Raft needs it.
+func (e *engine) mend(a raft.AppendEntriesRequest) *raft.AppendEntriesRequest {
+	// Raft would commit to the end of this node's log, which the request may not reach.
+	count := uint64(len(a.Entries))
+	a.LeaderCommitIndex = min(a.LeaderCommitIndex, a.PrevLogEntry+count)
+	// It would refuse a previous entry that is in the snapshot, and the leader would step
+	// back for ever. What is applied is in every later leader's log, so it needs no comparing.
+	applied := e.raft.AppliedIndex()
+	if a.PrevLogEntry <= applied && errors.Is(e.Storage.log.GetLog(a.PrevLogEntry, new(raft.Log)), raft.ErrLogNotFound) {
+		a.Entries = a.Entries[min(applied-a.PrevLogEntry, count):]
+		a.PrevLogEntry, a.PrevLogTerm = 0, 0
+	}
+	return &a
+}
+
+func (e *engine) receiveSnapshot(i *raft.InstallSnapshotRequest, data []byte) (any, error) {
+	// Raft would install one that this node is past. That would take the catalog back in
+	// time, or drop later entries that the node has acknowledged.
+	if term := e.raft.CurrentTerm(); i.Term >= term && e.reaches(Position{i.LastLogTerm, i.LastLogIndex}) {
 		return &raft.InstallSnapshotResponse{Term: term, Success: true}, nil
 	}
-	return e.deliver(ctx, i, bytes.NewReader(data))
+	response, err := e.deliver(e.ctx, i, bytes.NewReader(data))
+	if r, ok := response.(*raft.InstallSnapshotResponse); ok && r.Success && e.raft.LastIndex() > i.LastLogIndex {
+		signal(e.Storage.log.reload) // Raft still counts the entries that it has just deleted.
+	}
+	return response, err
+}
+
+// reaches reports whether this node has all up to a committed entry.
+func (e *engine) reaches(p Position) bool {
+	var entry raft.Log
+	return p.Index <= e.raft.AppliedIndex() || e.Storage.log.GetLog(p.Index, &entry) == nil && entry.Term == p.Term
 }
 
 // deliver queues a request for Raft's own goroutine.
