@@ -2,7 +2,7 @@
 SCHEDULES ?= 2000
 SEED ?= $(shell date +%s)000
 
-.PHONY: soak soak-crashes mutants soak-processes
+.PHONY: soak soak-crashes soak-consensus mutants soak-processes
 
 # Random fault schedules, on every core. It ends with counts of all that they did.
 # CODED=1 gives each an erasure code. A soak first crashes coded writes at every step.
@@ -11,6 +11,10 @@ soak: soak-crashes
 
 soak-crashes:
 	go test ./internal/sim -count=1 -timeout 30m -run 'Coded.*CrashesAtAnyStep' -every-crash
+
+# The catalog's Raft alone, on logs that fail, stall and crash.
+soak-consensus:
+	go test ./internal/consensus -count=1 -timeout 0 -run RandomMishaps -seed $(SEED) -schedules $(SCHEDULES)
 
 # Shows that the schedules catch bugs that are put in on purpose.
 mutants:

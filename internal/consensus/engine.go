@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"math"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -30,6 +31,7 @@ func raftConfig(self ids.Node, log *slog.Logger) *raft.Config {
 	c.HeartbeatTimeout, c.ElectionTimeout, c.LeaderLeaseTimeout = electionTimeout, electionTimeout, electionTimeout
 	c.CommitTimeout = 5 * time.Second // Followers are told of commits by Office.announce.
 	c.TrailingLogs = keptEntries
+	c.SnapshotThreshold = math.MaxUint64 // Only takeSnapshot may take one.
 	c.ShutdownOnRemove = false
 	c.NoLegacyTelemetry = true
 	c.Logger = raftLogger(log)
@@ -125,6 +127,7 @@ func (e *engine) stop() error {
 	e.cancel(errClosed)
 	e.mu.Unlock()
 	e.tasks.Wait()
+	e.fsm.stopped.Store(true)
 	return e.raft.Shutdown().Error()
 }
 
@@ -132,11 +135,20 @@ func (e *engine) compact(due <-chan struct{}) {
 	for {
 		select {
 		case <-due:
-			_ = e.raft.Snapshot().Error() // Raft logs a failure, and the next signal retries.
+			_ = e.takeSnapshot() // Raft logs a failure, and the next signal retries.
 		case <-e.ctx.Done():
 			return
 		}
 	}
+}
+
+// takeSnapshot reloads Raft if a later snapshot was installed meanwhile, as Raft forgets that one.
+func (e *engine) takeSnapshot() error {
+	err := e.raft.Snapshot().Error()
+	if all, _ := e.Storage.snapshots.List(); len(all) > 0 && e.raft.Stats()["last_snapshot_index"] != fmt.Sprint(all[0].Index) {
+		signal(e.Storage.log.reload)
+	}
+	return err
 }
 
 // lead opens an office for each term that this node wins.

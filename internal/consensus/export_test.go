@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"sync/atomic"
 
 	"github.com/hashicorp/raft"
 
@@ -75,7 +76,7 @@ func (s *Storage) SetFormat(format uint64) error {
 }
 
 // Compact takes a snapshot now.
-func (m *Member) Compact() error { return m.engine.Load().raft.Snapshot().Error() }
+func (m *Member) Compact() error { return m.engine.Load().takeSnapshot() }
 
 // DropCovered leaves the log as it is when a snapshot has just been installed.
 func (s *Storage) DropCovered() error {
@@ -111,6 +112,26 @@ func (h hookedLog) DeleteRange(first, last uint64) error {
 		return err
 	}
 	return h.LogStore.DeleteRange(first, last)
+}
+
+// HoldNextSnapshot keeps the next snapshot from being written until release is closed.
+func (s *Storage) HoldNextSnapshot(release <-chan struct{}) {
+	s.snapshots = &heldSnapshots{SnapshotStore: s.snapshots, release: release}
+}
+
+type heldSnapshots struct {
+	raft.SnapshotStore
+	release <-chan struct{}
+	used    atomic.Bool
+}
+
+func (h *heldSnapshots) Create(version raft.SnapshotVersion, index, term uint64,
+	c raft.Configuration, cIndex uint64, t raft.Transport,
+) (raft.SnapshotSink, error) {
+	if !h.used.Swap(true) {
+		<-h.release
+	}
+	return h.SnapshotStore.Create(version, index, term, c, cIndex, t)
 }
 
 func (s *Storage) LastIndex() (uint64, error) { return s.log.LastIndex() }

@@ -32,9 +32,14 @@ type fsm struct {
 	grown     int64        // The cost of the entries since the last snapshot.
 	size      atomic.Int64 // Of the last snapshot.
 	err       error
+	// stopped is set before Raft shuts down: it may then skip a batch and apply the next.
+	stopped atomic.Bool
 }
 
 func (f *fsm) Apply(entry *raft.Log) any {
+	if f.stopped.Load() {
+		return errClosed
+	}
 	if f.repeating = entry.Index < f.applied; f.err != nil || entry.Index <= f.applied {
 		return f.err
 	}
@@ -52,7 +57,7 @@ func (f *fsm) Apply(entry *raft.Log) any {
 
 // Snapshot refuses after a failure, as it would pass for the entries skipped.
 func (f *fsm) Snapshot() (raft.FSMSnapshot, error) {
-	if f.repeating {
+	if f.repeating || f.stopped.Load() {
 		return nil, raft.ErrNothingNewToSnapshot
 	}
 	f.grown = 0

@@ -35,15 +35,18 @@ func (l *logStore) StoreLogs(entries []*raft.Log) error {
 	l.appending.Store(new(time.Now()))
 	defer l.appending.Store(nil)
 	err := l.LogStore.StoreLogs(entries)
-	if l.cut.Swap(false) && err != nil {
-		l.spoil()
+	if cut := l.cut.Swap(false); err != nil {
+		// After a failed sync the store may hold entries that Raft does not count.
+		if end, unknown := l.LastIndex(); cut || unknown != nil || end >= entries[0].Index {
+			l.spoil()
+		}
 	}
 	return err
 }
 
 func (l *logStore) DeleteRange(first, last uint64) error {
 	if last == 0 {
-		return nil // The memory store mistakes the range of an empty log.
+		return nil // The log is empty.
 	}
 	end, unknown := l.LastIndex()
 	err := l.LogStore.DeleteRange(first, last)

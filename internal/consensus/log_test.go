@@ -39,3 +39,19 @@ func TestNoEntryFollowsAHole(t *testing.T) {
 		t.Errorf("an append after Raft's own last index gave %v, and %d reloads", err, len(s.log.reload))
 	}
 }
+
+// unsyncedLog is bolt when the sync that ends a transaction fails: the entries show.
+type unsyncedLog struct{ raft.LogStore }
+
+func (l unsyncedLog) StoreLogs(entries []*raft.Log) error {
+	return errors.Join(l.LogStore.StoreLogs(entries), syscall.EIO)
+}
+
+// Raft would write later entries over the first of them, and leave the rest behind those.
+func TestEntriesThatStayAfterAnErrorAreReloaded(t *testing.T) {
+	l := newLogStore(unsyncedLog{raft.NewInmemStore()})
+	_ = l.StoreLogs([]*raft.Log{{Index: 1}, {Index: 2}})
+	if err := l.StoreLogs([]*raft.Log{{Index: 1}}); !errors.Is(err, errSpoiled) || len(l.reload) == 0 {
+		t.Errorf("the next append gave %v, and %d reloads", err, len(l.reload))
+	}
+}

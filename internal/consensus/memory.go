@@ -61,6 +61,12 @@ func (m *memoryStore) StoreLog(entry *raft.Log) error { return m.StoreLogs([]*ra
 func (m *memoryStore) DeleteRange(first, last uint64) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	// It would take its new ends from a range that it does not hold.
+	low, _ := m.FirstIndex()
+	high, _ := m.LastIndex()
+	if first, last = max(first, low, 1), min(last, high); first > last {
+		return nil
+	}
 	return m.InmemStore.DeleteRange(first, last)
 }
 

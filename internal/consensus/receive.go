@@ -53,6 +53,9 @@ func (e *engine) inTurn(ctx context.Context, f func() (any, error)) (any, error)
 	select {
 	case e.turn <- struct{}{}:
 		defer func() { <-e.turn }()
+		if e.ctx.Err() != nil {
+			return nil, errClosed // The last holder did not wait for Raft.
+		}
 		return f()
 	case <-ctx.Done():
 		return nil, ctx.Err()

@@ -79,3 +79,25 @@ func TestLateSnapshotDoesNotRewindANodeThatHasReloaded(t *testing.T) {
 		c.Must(n.Member.Propose(c.Soon(), setRate(3)))
 	})
 }
+
+func TestNodeWhoseOwnSnapshotWasOvertakenCanLead(t *testing.T) {
+	run(t, 3, 1, func(c *cluster) {
+		release, n := make(chan struct{}), c.Node(2)
+		c.Kill(2, 4)
+		n.Storage.HoldNextSnapshot(release)
+		c.Start(2)
+		c.Must(n.Member.Propose(c.Soon(), setRate(1)))
+		go func() { _ = n.Member.Compact() }()
+		time.Sleep(time.Millisecond)
+		c.Net.Isolate(host(2))
+		overflow(c, c.Node(1))
+		time.Sleep(time.Second)
+		c.Net.HealAll()
+		time.Sleep(3 * time.Second) // It installs the leader's.
+		close(release)
+		time.Sleep(time.Second)
+		handOver(c, 2)
+		c.Start(4)
+		awaitSynced(c, 4, 500*time.Millisecond)
+	})
+}
