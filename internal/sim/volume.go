@@ -2,6 +2,7 @@ package sim
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"sync"
 	"time"
@@ -9,13 +10,17 @@ import (
 	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/buffer"
 	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/poll"
 	"github.com/kelpie/kelpie/internal/spelling"
 	"github.com/kelpie/kelpie/nbd"
 )
 
+// reconnectPause is QEMU's first, after a handshake that was cut off.
+const reconnectPause = time.Second
+
 // Volume is one client's use of a volume or a snapshot, through one gateway. It
 // keeps a model, and checks every read against it. Like QEMU, it connects again
-// once its gateway has restarted.
+// once its gateway has restarted, until it is let in or refused.
 //
 // The methods that return an error may be called concurrently, for ranges that do
 // not overlap.
@@ -147,6 +152,9 @@ func (v *Volume) connect(ctx context.Context, b *boot) (nbd.Device, error) {
 		return nil, ErrDown
 	}
 	device, err := parts.Gateway.Attach(ctx, v.Name, v.Client)
+	for errors.Is(err, nbd.ErrDisconnect) && poll.Sleep(ctx, reconnectPause) {
+		device, err = parts.Gateway.Attach(ctx, v.Name, v.Client)
+	}
 	if err != nil {
 		return nil, err
 	}
