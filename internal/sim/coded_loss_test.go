@@ -91,6 +91,8 @@ func TestCodedCatchUpMovesOnlyTheStripesThatChanged(t *testing.T) {
 			c.v.Write(i*objects*ids.ObjectSize/writes+512, sim.Pattern(3, 512))
 			c.v.Write(i*objects*ids.ObjectSize/writes, sim.Pattern(4, 512))
 		}
+		// Until the mark has passed the last write, its stripe is fetched twice: once for the undo.
+		time.Sleep(3 * time.Second)
 		c.PowerOn("n5")
 		c.healed(c.v)
 		// K shards send each stale stripe, and 8 bytes for each of the others.
