@@ -12,6 +12,7 @@ import (
 	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/consensus"
+	"github.com/kelpie/kelpie/internal/health"
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/recovery"
 	"github.com/kelpie/kelpie/internal/replica"
@@ -44,6 +45,8 @@ type Config struct {
 	Stores    []*store.Store
 	// Announced, if set, is closed once the catalog has the node's disks.
 	Announced <-chan struct{}
+	// Troubles each return what one part of the node has to report. They must not wait.
+	Troubles []func() []health.Trouble
 	// NBDSocket is an absolute path. NBDAddress is empty unless NBD is on TCP.
 	NBDSocket, NBDAddress string
 	// NBDTLS says that NBDAddress asks for certificates.

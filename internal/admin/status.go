@@ -57,6 +57,9 @@ func (a *Admin) serveReport(context.Context, ids.Node, api.None) (health.Report,
 		}
 		report.Disks[store.Label().Disk] = disk
 	}
+	for _, troubles := range a.node.Troubles {
+		report.Troubles = append(report.Troubles, troubles()...)
+	}
 	return report, nil
 }
 

@@ -18,8 +18,10 @@ type Format int
 const (
 	firstFormat Format = 1
 
+	// SecondFormat adds the guards that need every node's part: see docs/operations.md.
+	SecondFormat Format = 2
 	// NewestFormat is the highest level that this release reads.
-	NewestFormat = firstFormat
+	NewestFormat = SecondFormat
 )
 
 // later is a command that the first format does not have.

@@ -3,6 +3,8 @@ package health
 import (
 	"cmp"
 	"fmt"
+	"maps"
+	"slices"
 
 	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/catalog"
@@ -131,4 +133,16 @@ func (s Survey) unvouched() []string {
 	return []string{fmt.Sprintf("parts of %s cannot be vouched for: too many of their in-sync %s were given up\n"+
 		"See which with: kelpie volume info %s. Restore a backup, or copy what is good, to a new volume, and delete the old.",
 		catalog.NameVolumes(volumes), s.State.PartsOf(volumes), shown.Name)}
+}
+
+// troubles returns what the nodes have found with themselves: the grave ones, or the rest.
+func (s Survey) troubles(grave bool) (problems []string) {
+	for _, node := range slices.Sorted(maps.Keys(s.Reports)) {
+		for _, t := range s.Reports[node].Troubles {
+			if t.Grave == grave {
+				problems = append(problems, t.Problem)
+			}
+		}
+	}
+	return problems
 }

@@ -40,8 +40,8 @@ func (s Survey) Status() api.Status {
 	for range s.State.Volumes() {
 		status.Volumes++
 	}
-	grave := slices.Concat(s.noQuorum(), s.blocked())
-	lesser := slices.Concat(s.downNodes(), s.badDisks(), s.missing(), s.lostBlocks(), s.unvouched())
+	grave := slices.Concat(s.troubles(true), s.noQuorum(), s.blocked())
+	lesser := slices.Concat(s.downNodes(), s.badDisks(), s.troubles(false), s.missing(), s.lostBlocks(), s.unvouched())
 	if len(grave) > 0 {
 		status.Health = api.Unavailable
 	} else if len(lesser) > 0 {

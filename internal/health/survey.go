@@ -39,6 +39,16 @@ type Report struct {
 	BytesLeft, BytesPerSecond int64
 	// Damage is what it found bad on every copy.
 	Damage []Damage
+	// Troubles are the problems that only this node can see.
+	Troubles []Trouble `json:",omitempty"`
+}
+
+// Trouble is a problem that a node has found with itself or with its host.
+type Trouble struct {
+	// Problem is a line with the cause, which names the node, and a line with what to do.
+	Problem string
+	// Grave is set if guests may be waiting because of it.
+	Grave bool `json:",omitempty"`
 }
 
 // DiskReport is what a node says of one of its disks.

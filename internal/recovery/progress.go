@@ -18,6 +18,8 @@ type Progress struct {
 
 // Progress adds up the progress of the node's disks.
 func (s *Service) Progress() (total Progress) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	for _, c := range s.catchUps {
 		p := c.meter.progress()
 		total = Progress{total.Groups + p.Groups, total.Bytes + p.Bytes, total.Rate + p.Rate, total.Fetched + p.Fetched}

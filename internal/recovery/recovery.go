@@ -30,30 +30,40 @@ type Config struct {
 type Service struct {
 	node     Config
 	pace     *pacer
-	catchUps []*catchUp
 	scrubbed scrubCounts
+	ctx      context.Context
 	cancel   context.CancelFunc
 	running  sync.WaitGroup
+
+	mu       sync.Mutex
+	catchUps []*catchUp
 }
 
 // Start starts the work.
 func Start(c Config) *Service {
 	ctx, cancel := context.WithCancel(context.Background())
-	s := &Service{node: c, pace: newPacer(c), cancel: cancel}
+	s := &Service{node: c, pace: newPacer(c), ctx: ctx, cancel: cancel}
 	for _, d := range c.Replicas.Disks() {
-		up := &catchUp{node: c, disk: d, pace: s.pace}
-		s.catchUps = append(s.catchUps, up)
-		for _, work := range []func(context.Context){up.run, s.collector(d), s.patrol(d)} {
-			s.running.Go(func() {
-				select {
-				case <-d.Ready():
-					work(ctx)
-				case <-ctx.Done():
-				}
-			})
-		}
+		s.AddDisk(d)
 	}
 	return s
+}
+
+// AddDisk starts the work of one more disk. It must not be called during or after Close.
+func (s *Service) AddDisk(d *replica.Disk) {
+	up := &catchUp{node: s.node, disk: d, pace: s.pace}
+	s.mu.Lock()
+	s.catchUps = append(s.catchUps, up)
+	s.mu.Unlock()
+	for _, work := range []func(context.Context){up.run, s.collector(d), s.patrol(d)} {
+		s.running.Go(func() {
+			select {
+			case <-d.Ready():
+				work(s.ctx)
+			case <-s.ctx.Done():
+			}
+		})
+	}
 }
 
 // Close stops the work. It goes on from the catalog at the next start.

@@ -155,7 +155,7 @@ func (s *Service) writeAll(ctx context.Context, v view, q writeRequest, c change
 }
 
 func (s *Service) writeTo(ctx context.Context, disk ids.Disk, q writeRequest) (r writeReply, err error) {
-	if d := s.disks[disk]; d != nil {
+	if d := s.disks.get(disk); d != nil {
 		r, err = d.write(ctx, q)
 	} else {
 		r, _, err = opWrite.call(ctx, s.peers, disk, q, payload(nil, q.Extents)...)

@@ -146,7 +146,7 @@ func (c *courier) deliver(parcels []parcel) {
 
 func (c *courier) send(b bundle) (receipts, error) {
 	s := c.service
-	if d := s.disks[c.disk]; d != nil {
+	if d := s.disks.get(c.disk); d != nil {
 		return d.writeBundle(b), nil
 	}
 	body := make([][]byte, 0, len(b.Writes))

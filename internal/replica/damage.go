@@ -24,7 +24,7 @@ type Damage struct {
 func (s *Service) Damage() []Damage {
 	var all []Damage
 	state := s.catalog.State()
-	for _, d := range s.disks {
+	for _, d := range s.Disks() {
 		all = append(all, d.damage.list(state, func(key store.Key) bool {
 			return state.Volume(key.Volume) != nil && d.inSync(state.Group(key.Group))
 		})...)

@@ -35,9 +35,9 @@ type Disk struct {
 	shards    heldShards // Only Collect uses it.
 }
 
-func newDisk(c Config, s *Service, st *store.Store) *Disk {
+func newDisk(s *Service, st *store.Store) *Disk {
 	return &Disk{
-		id: st.Label().Disk, store: st, service: s, leased: c.Leased, synced: c.Synced,
+		id: st.Label().Disk, store: st, service: s, leased: s.leased, synced: s.synced,
 		locks:   locks{held: map[store.Key]chan struct{}{}},
 		backlog: backlog{grew: make(chan struct{}, 1), keys: map[store.Key]bool{}, seen: map[ids.Volume]ids.Epoch{}},
 	}

@@ -79,7 +79,7 @@ func (o op[Q, R, PQ, PR]) handle(s *Service, f func(*Disk, context.Context, Q, [
 			return wire.Message{}, errMalformed
 		}
 		disk := ids.Disk(binary.LittleEndian.Uint64(req.Head))
-		d := s.disks[disk]
+		d := s.disks.get(disk)
 		if d == nil {
 			return s.peers.relay(ctx, disk, wire.Op(o), req)
 		}

@@ -74,7 +74,7 @@ func (s *Service) readAny(ctx context.Context, v view, q readRequest, into []byt
 	}
 	for _, disk := range v.group.InSync {
 		// A read that cannot wait cannot hang, so it needs no goroutine.
-		if d := s.disks[disk]; d != nil && !q.MapOnly && v.code == nil && closed(d.synced) {
+		if d := s.disks.get(disk); d != nil && !q.MapOnly && v.code == nil && closed(d.synced) {
 			if r, err := d.readInto(q, into, true); err == nil {
 				return r, nil
 			}
@@ -132,7 +132,7 @@ func (s *Service) readCopy(ctx context.Context, v view, q readRequest, into []by
 }
 
 func (s *Service) readFrom(ctx context.Context, disk ids.Disk, q readRequest) (a readAnswer, err error) {
-	if d := s.disks[disk]; d != nil {
+	if d := s.disks.get(disk); d != nil {
 		a.readReply, a.body, err = d.read(ctx, q)
 	} else {
 		a.readReply, a.body, err = opRead.call(ctx, s.peers, disk, q)
@@ -152,7 +152,7 @@ func (s *Service) preferred(v view) []ids.Disk {
 		switch {
 		case s.peers.doubtful(v, disk):
 			return 2
-		case s.disks[disk] == nil:
+		case s.disks.get(disk) == nil:
 			return 1
 		}
 		return 0

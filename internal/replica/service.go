@@ -58,7 +58,9 @@ type Config struct {
 type Service struct {
 	catalog  *catalog.Catalog
 	log      *slog.Logger
-	disks    map[ids.Disk]*Disk
+	disks    localDisks
+	leased   func() bool
+	synced   <-chan struct{}
 	peers    *peers
 	tasks    *tasks
 	guests   activity
@@ -72,12 +74,12 @@ type Service struct {
 
 // Start registers the service with the endpoint, which must not have started.
 func Start(c Config) *Service {
-	s := &Service{catalog: c.Catalog, log: c.Log, disks: map[ids.Disk]*Disk{}, tasks: newTasks(), origins: cache.New(c.CloneCache)}
+	s := &Service{catalog: c.Catalog, log: c.Log, leased: c.Leased, synced: c.Synced, tasks: newTasks(), origins: cache.New(c.CloneCache)}
 	s.guests.start = time.Now()
 	s.known, _ = lru.New[knownKey, ids.Version](knownObjects) // It refuses only a size of 0.
 	s.peers = newPeers(c, s.tasks)
 	for _, st := range c.Stores {
-		s.disks[st.Label().Disk] = newDisk(c, s, st)
+		s.AddDisk(st)
 	}
 	s.serve()
 	return s
@@ -87,15 +89,6 @@ func Start(c Config) *Service {
 func (s *Service) Close() {
 	s.tasks.close()
 	s.origins.Close()
-}
-
-// Disks returns this node's disks.
-func (s *Service) Disks() []*Disk {
-	var disks []*Disk
-	for _, d := range s.disks {
-		disks = append(disks, d)
-	}
-	return disks
 }
 
 // Fetched returns how many bytes of their origins this node has fetched for clones.
