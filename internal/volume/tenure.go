@@ -117,13 +117,18 @@ func (t *tenure) acquire() error {
 	for g.ctx.Err() == nil {
 		state := g.state()
 		v := state.Volume(t.volume)
-		switch {
-		case v == nil:
+		if v == nil {
 			return replica.ErrDeleted
-		case v.Writer != nil && v.Writer.Claim == t.claim && v.Generation > t.generation:
+		}
+		// A claim that the catalog still shows must be renewed, because only its tenure
+		// can release it. Heir does not say so for an errand, which never becomes the heir.
+		holds := v.Writer != nil && v.Writer.Claim == t.claim
+		renewable := holds || v.Heir == t.claim
+		switch {
+		case holds && v.Generation > t.generation:
 			t.generation = v.Generation
 			return nil
-		case t.generation != 0 && v.Heir != t.claim:
+		case t.generation != 0 && !renewable:
 			g.node.Log.Warn("a writer was displaced", "volume", v.Name, "client", t.client.Name)
 			return errDisplaced
 		case t.generation == 0 && t.abandoned():
