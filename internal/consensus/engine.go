@@ -71,10 +71,16 @@ func newEngine(ctx context.Context, c Config, v *view, applied uint64, fail func
 			fail(ErrRemoved)
 		}
 	}}
+	e.fsm.applying = v.setApplied
+	e.fsm.restoring = func() {
+		_, snapshot, _ := c.Storage.ends()
+		v.setApplied(snapshot)
+	}
 	e.fsm.repeating = applied > snapshot.Index
 	config := raftConfig(c.Self, c.Log)
 	config.NoSnapshotRestoreOnStart = applied > 0 && snapshot.Index <= applied
-	r, err := raft.NewRaft(config, e.fsm, c.Storage.log, c.Storage.stable, c.Storage.snapshots, e.transport)
+	votes := &voteGuard{StableStore: c.Storage.stable, config: c}
+	r, err := raft.NewRaft(config, e.fsm, c.Storage.log, votes, c.Storage.snapshots, e.transport)
 	if err != nil {
 		e.cancel(err)
 		return nil, fmt.Errorf("cannot load the catalog: %w", cmp.Or(e.fsm.err, err))

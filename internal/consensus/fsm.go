@@ -24,6 +24,9 @@ type fsm struct {
 	// changed is told of each new state, and failed of the error that ends them.
 	changed func(*catalog.State)
 	failed  func(error)
+	// applying is told of each command before the catalog is, and restoring of each snapshot.
+	applying  func(Position)
+	restoring func()
 	// compact is signalled when the log has grown enough.
 	compact chan struct{}
 
@@ -44,6 +47,7 @@ func (f *fsm) Apply(entry *raft.Log) any {
 		return f.err
 	}
 	f.applied = entry.Index
+	f.applying(Position{entry.Term, entry.Index})
 	result, err := f.catalog.Apply(catalog.Term(entry.Term), entry.Data)
 	if f.settle(err) != nil {
 		return err
@@ -69,6 +73,7 @@ func (f *fsm) Restore(r io.ReadCloser) error {
 		return f.err
 	}
 	f.applied, f.repeating, f.grown = 0, false, 0
+	f.restoring()
 	return f.settle(f.catalog.Restore(r))
 }
 

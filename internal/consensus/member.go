@@ -25,6 +25,9 @@ type Config struct {
 	Storage  *Storage
 	// Seeds are asked for the leader, besides the nodes that the log names.
 	Seeds []ids.Node
+	// Floor returns the latest position that this node is known to have applied, from a
+	// record outside Storage. It may be nil, and must not block. See floor.go.
+	Floor func() Position
 	// Fatal is called at most once, when the node was removed or cannot apply
 	// the log. It must not wait for Close.
 	Fatal func(error)
@@ -86,7 +89,7 @@ func (m *Member) register() {
 	})
 	wire.HandleJSON(e, opTerm, func(context.Context, ids.Node, struct{}) (uint64, error) {
 		engine := m.engine.Load()
-		return engine.raft.CurrentTerm(), context.Cause(engine.ctx)
+		return max(engine.raft.CurrentTerm(), m.config.floor().Term), context.Cause(engine.ctx)
 	})
 	wire.HandleJSON(e, opRevoke, func(context.Context, ids.Node, struct{}) (struct{}, error) {
 		m.lease.revoke()

@@ -183,7 +183,7 @@ func TestLeaderWhoseLogHangsIsReplaced(t *testing.T) {
 }
 
 func TestUnreadableEntries(t *testing.T) {
-	const newer = `{"Version":2,"ID":1,"Name":"set","Body":{}}`
+	const newer = `{"Version":99,"ID":1,"Name":"set","Body":{}}`
 	run(t, 3, 0, func(c *cluster) {
 		leader, office := c.Leader()
 		if err := c.Follower().Member.ProposeEntry(c.Soon(), newer); !catalog.Refused(err, catalog.Conflict) {
@@ -191,7 +191,7 @@ func TestUnreadableEntries(t *testing.T) {
 		}
 		epoch := leader.Catalog.State().Epoch
 		_ = office.CommitEntry(c.Soon(), newer)
-		if err := awaitFatal(c, leader); !strings.Contains(err.Error(), "format 2") {
+		if err := awaitFatal(c, leader); !strings.Contains(err.Error(), "format 99") {
 			c.Errorf("it stopped with: %v", err)
 		}
 		if err := leader.Member.Propose(c.Soon(), setRate(1)); err == nil || leader.Catalog.State().Epoch != epoch {

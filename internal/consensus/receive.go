@@ -16,6 +16,10 @@ func (e *engine) receive(ctx context.Context, m message) (any, error) {
 		return nil, errClosed
 	case m.Append != nil:
 		return e.receiveEntries(ctx, m.Append)
+	case m.PreVote != nil && e.belowFloor(m.PreVote.LastLogTerm, m.PreVote.LastLogIndex):
+		return &raft.RequestPreVoteResponse{Term: e.raft.CurrentTerm()}, nil
+	case m.Vote != nil && e.belowFloor(m.Vote.LastLogTerm, m.Vote.LastLogIndex):
+		return &raft.RequestVoteResponse{Term: e.raft.CurrentTerm()}, nil
 	case m.PreVote != nil:
 		return e.deliver(ctx, m.PreVote, nil)
 	case m.Vote != nil:

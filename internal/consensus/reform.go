@@ -24,9 +24,17 @@ const (
 //
 // The caller has made sure that no survivor has a later log, and that there has
 // been no quorum, and so no lease, for a while.
-func (m *Member) Reform(ctx context.Context, giveUp func(*catalog.State) catalog.Recover) error {
+//
+// The snapshot's position is past this node's floor and all the others given, so that
+// no survivor is behind once it has the snapshot.
+func (m *Member) Reform(ctx context.Context, giveUp func(*catalog.State) catalog.Recover, floors ...Position) error {
 	return m.restart(ctx, func(old *engine) error {
-		return rewrite(m.config, old.transport, old.raft.CurrentTerm()+termLeap, giveUp)
+		past := m.config.floor()
+		for _, floor := range floors {
+			past = Position{max(past.Term, floor.Term), max(past.Index, floor.Index)}
+		}
+		term := max(old.raft.CurrentTerm(), past.Term) + termLeap
+		return rewrite(m.config, old.transport, leap{m.config.Storage.snapshots, term, past.Index}, giveUp)
 	})
 }
 
@@ -63,14 +71,15 @@ func (s *Storage) restore(c *catalog.Catalog) (index uint64, _ error) {
 }
 
 // rewrite replaces the log and the snapshot of a stopped node.
-func rewrite(c Config, t raft.Transport, term uint64, giveUp func(*catalog.State) catalog.Recover) error {
-	s := c.Storage
+func rewrite(c Config, t raft.Transport, to leap, giveUp func(*catalog.State) catalog.Recover) error {
+	s, term := c.Storage, to.term
 	if err := s.stable.SetUint64([]byte(termKey), term); err != nil {
 		return fmt.Errorf("cannot write the catalog's log: %w", err)
 	}
 	f := &reformedFSM{term: catalog.Term(term), giveUp: giveUp}
 	f.catalog, f.changed, f.failed = catalog.New(), func(*catalog.State) {}, func(error) {}
-	err := raft.RecoverCluster(raftConfig(c.Self, c.Log), f, s.log, s.stable, leap{s.snapshots, term}, t, alone(c.Self))
+	f.applying, f.restoring = func(Position) {}, func() {}
+	err := raft.RecoverCluster(raftConfig(c.Self, c.Log), f, s.log, s.stable, to, t, alone(c.Self))
 	return cmp.Or(f.err, err)
 }
 
@@ -96,10 +105,11 @@ func (f *reformedFSM) Snapshot() (raft.FSMSnapshot, error) {
 type leap struct {
 	raft.SnapshotStore
 	term uint64
+	past uint64 // An index to leap from, if the log ends before it.
 }
 
 func (l leap) Create(version raft.SnapshotVersion, index, _ uint64,
 	c raft.Configuration, cIndex uint64, t raft.Transport,
 ) (raft.SnapshotSink, error) {
-	return l.SnapshotStore.Create(version, index+indexLeap, l.term, c, cIndex, t)
+	return l.SnapshotStore.Create(version, max(index, l.past)+indexLeap, l.term, c, cIndex, t)
 }

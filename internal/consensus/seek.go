@@ -31,6 +31,8 @@ type Standing struct {
 	Leader ids.Node
 	Term   uint64
 	Log    Position
+	// Floor is past Log if the node has lost entries that it had applied.
+	Floor  Position `json:",omitzero"`
 	Epoch  ids.Epoch
 	Voters []ids.Node
 }
@@ -39,11 +41,9 @@ func (m *Member) standing(context.Context, ids.Node, struct{}) (Standing, error)
 	if m.ctx.Err() != nil {
 		return Standing{}, context.Cause(m.ctx)
 	}
-	log, snapshot, err := m.config.Storage.ends()
-	if log.Before(snapshot) {
-		log = snapshot
-	}
-	s := Standing{Log: log, Epoch: m.config.Catalog.State().Epoch, Voters: m.Voters()}
+	floor := m.config.floor()
+	log, err := m.config.Storage.end()
+	s := Standing{Log: log, Floor: floor, Epoch: m.config.Catalog.State().Epoch, Voters: m.Voters()}
 	if seen := m.view.get(); seen.leader == m.Leader() {
 		s.Leader, s.Term = seen.leader, seen.term
 	}

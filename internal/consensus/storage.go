@@ -105,7 +105,7 @@ func Bootstrap(s *Storage, self ids.Node) error {
 	return s.stable.SetUint64([]byte(termKey), first.Term)
 }
 
-// Position is where a log ends.
+// Position names an entry of the log, such as its last.
 type Position struct{ Term, Index uint64 }
 
 // Before reports whether a log that ends at q is the more up to date.
@@ -128,6 +128,15 @@ func (s *Storage) ends() (log, snapshot Position, err error) {
 		snapshot = Position{all[0].Term, all[0].Index}
 	}
 	return Position{entry.Term, entry.Index}, snapshot, err
+}
+
+// end returns the last position that the storage holds.
+func (s *Storage) end() (Position, error) {
+	log, snapshot, err := s.ends()
+	if log.Before(snapshot) {
+		return snapshot, err
+	}
+	return log, err
 }
 
 // dropSuperseded finishes what a crash or an error cut short: emptying a log that a

@@ -147,6 +147,10 @@ func (t *transport) TimeoutNow(id raft.ServerID, _ raft.ServerAddress,
 
 // campaign sends a message that is of no use once its election is over.
 func (t *transport) campaign(id raft.ServerID, m message, response any) error {
+	_, _, behind := t.engine.behind()
+	if behind {
+		return errBehind
+	}
 	ctx, cancel := context.WithTimeout(t.engine.ctx, 2*electionTimeout)
 	defer cancel()
 	return t.call(ctx, nodeOf(id), m, response)

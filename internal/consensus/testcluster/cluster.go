@@ -31,6 +31,8 @@ type Node struct {
 	Address string
 	Storage *consensus.Storage
 	Log     *slog.Logger
+	// Floor is what the node is known to have applied, as of its next start.
+	Floor consensus.Position
 
 	// These are new at each start.
 	Catalog  *catalog.Catalog

@@ -84,10 +84,11 @@ func (c *Cluster) TryStart(id ids.Node) error {
 		},
 	})
 	c.Must(err)
-	fatal := make(chan error, 1)
+	fatal, floor := make(chan error, 1), n.Floor
 	member, err := consensus.Start(consensus.Config{
 		Self: id, Catalog: cat, Endpoint: endpoint, Storage: n.Storage, Seeds: []ids.Node{1, 2}, Log: n.Log,
 		Fatal: func(err error) { fatal <- err },
+		Floor: func() consensus.Position { return floor },
 	})
 	if err != nil {
 		return errors.Join(err, endpoint.Close())
