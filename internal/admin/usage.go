@@ -138,7 +138,7 @@ func newGauge(s *catalog.State, usages map[ids.Node]usage) gauge {
 func (m gauge) read(v *catalog.Volume) (stored, used int64) {
 	stored = m.stored[v.ID]
 	if members := m.members[v.Policy]; members > 0 {
-		used = stored * ids.GroupsPerPolicy / members * int64(m.policies[v.Policy].Needed())
+		used = stored * int64(v.GroupCount()) / members * int64(m.policies[v.Policy].Needed())
 	}
 	if !v.Layered {
 		used = min(used, v.Size)

@@ -21,6 +21,8 @@ type Settings struct {
 	RecoveryRate int64
 	// ScrubInterval is how often everything is read and checked; 0 is never.
 	ScrubInterval time.Duration
+	// Groups is how many groups a new policy gets, or 0 for ids.GroupsPerPolicy.
+	Groups int `json:",omitempty"`
 }
 
 // Init founds a cluster with its first node, which gets id 1.

@@ -24,6 +24,7 @@ type Term uint64
 var commands = map[string]Command{
 	"init":            Init{},
 	"set":             Set{},
+	"set-groups":      SetGroups{},
 	"add-token":       AddToken{},
 	"add-grant":       AddGrant{},
 	"revoke-grant":    RevokeGrant{},

@@ -105,7 +105,7 @@ func TestRemovalSparesGroupsThatNoVolumeHasReachedYet(t *testing.T) {
 	r := newRig(t, 2)
 	c := r.creation("tiny", 1)
 	c.Size = SectorSize
-	c.Homes[ids.GroupOf(1, 1, 1).Number()] = []ids.Disk{2}
+	c.Homes[ids.GroupOf(1, ids.GroupsPerPolicy, 1, 1).Number()] = []ids.Disk{2}
 	r.do(c)
 	r.refuses(RemoveDisk{unleased, 2}, Conflict, `volume "tiny"`)
 }

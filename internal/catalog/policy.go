@@ -1,7 +1,9 @@
 package catalog
 
 import (
+	"cmp"
 	"maps"
+	"math/bits"
 	"slices"
 
 	"github.com/kelpie/kelpie/internal/ids"
@@ -88,9 +90,24 @@ func (s *State) checkHome(scheme Scheme, home []ids.Disk) error {
 	return nil
 }
 
+// SetGroups sets how many groups each new policy gets. Existing policies keep theirs.
+type SetGroups struct{ Groups int }
+
+func (SetGroups) since() Format { return SecondFormat }
+
+func (c SetGroups) apply(s *State) error {
+	if c.Groups < 1 || c.Groups > ids.GroupsPerPolicy || bits.OnesCount(uint(c.Groups)) != 1 {
+		return refuse(Invalid, "the number of groups must be a power of two up to %d, not %d", ids.GroupsPerPolicy, c.Groups)
+	}
+	s.Settings.Groups = c.Groups
+	return nil
+}
+
+func (s *State) groupsOfNewPolicy() int { return cmp.Or(s.Settings.Groups, ids.GroupsPerPolicy) }
+
 // newPolicy makes a policy whose groups, being empty, are all in sync.
 func (s *State) newPolicy(scheme Scheme, homes [][]ids.Disk) (*Policy, error) {
-	if len(homes) != ids.GroupsPerPolicy {
+	if len(homes) != s.groupsOfNewPolicy() {
 		return nil, refuse(Outdated, "the last volume of %v was deleted meanwhile", scheme)
 	}
 	p := &Policy{Scheme: scheme}

@@ -173,8 +173,8 @@ func (s *State) VolumesIn(match func(ids.Group, *Group) bool) []*Volume {
 	}
 	var volumes []*Volume
 	for v := range s.AllVolumes() {
-		// The first GroupsPerPolicy objects already visit every group.
-		end := min(v.Extent(), ids.GroupsPerPolicy*ids.ObjectSize)
+		// The first GroupCount objects already visit every group.
+		end := min(v.Extent(), int64(v.GroupCount())*ids.ObjectSize)
 		for i := ids.Index(0); policies[v.Policy] && i.Offset() < end; i++ {
 			if matched[v.Group(i)] {
 				volumes = append(volumes, v)

@@ -16,6 +16,8 @@ type Volume struct {
 	Name    string
 	Created time.Time
 	Policy  ids.Policy
+	// Groups is how many groups the policy has, or 0 for ids.GroupsPerPolicy.
+	Groups int `json:",omitempty"`
 	View
 	Limits Limits `json:",omitzero"`
 
@@ -51,7 +53,12 @@ type Volume struct {
 }
 
 // Group returns the group of one of the volume's objects.
-func (v *Volume) Group(i ids.Index) ids.Group { return ids.GroupOf(v.Policy, v.ID, i) }
+func (v *Volume) Group(i ids.Index) ids.Group {
+	return ids.GroupOf(v.Policy, v.GroupCount(), v.ID, i)
+}
+
+// GroupCount returns how many groups the volume's policy has.
+func (v *Volume) GroupCount() int { return cmp.Or(v.Groups, ids.GroupsPerPolicy) }
 
 func (s *State) volume(id ids.Volume) (Volume, error) {
 	v := s.Volume(id)
@@ -112,9 +119,9 @@ func (s *State) NewVolume(name string, size int64, scheme Scheme, now time.Time)
 	if err != nil || s.Policies[scheme.ID()] != nil {
 		return c, err
 	}
-	c.Homes, err = placement.Place(scheme.ID(), scheme.Width(), s.Placeable(false), nil)
+	c.Homes, err = placement.Place(scheme.ID(), s.groupsOfNewPolicy(), scheme.Width(), s.Placeable(false), nil)
 	if few := new(placement.ZonesError); errors.As(err, &few) {
-		c.Homes, err = placement.Place(scheme.ID(), scheme.Width(), s.Placeable(true), nil)
+		c.Homes, err = placement.Place(scheme.ID(), s.groupsOfNewPolicy(), scheme.Width(), s.Placeable(true), nil)
 	}
 	return c, err
 }
@@ -161,7 +168,11 @@ func (s *State) newVolume(c CreateVolume) (v Volume, err error) {
 	}
 	s.countVolume(*p, +1)
 	s.LastVolume++
-	return Volume{ID: s.LastVolume, Name: c.Name, Created: c.Created, Policy: p.ID(), View: s.above(View{Size: c.Size})}, nil
+	v = Volume{ID: s.LastVolume, Name: c.Name, Created: c.Created, Policy: p.ID(), View: s.above(View{Size: c.Size})}
+	if len(p.Groups) != ids.GroupsPerPolicy {
+		v.Groups = len(p.Groups)
+	}
+	return v, nil
 }
 
 func (s *State) countVolume(p Policy, change int) {

@@ -98,7 +98,7 @@ func reachOf(s *catalog.State) map[ids.Policy]*reach {
 		if Unnamed(v) == "" {
 			r.volumes++
 		}
-		for i := ids.Index(0); len(r.groups) < ids.GroupsPerPolicy && i.Offset() < v.Extent(); i++ {
+		for i := ids.Index(0); len(r.groups) < v.GroupCount() && i.Offset() < v.Extent(); i++ {
 			r.groups[v.Group(i)] = true
 		}
 	}

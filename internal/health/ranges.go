@@ -119,11 +119,12 @@ func (d doubts) bytes(v *catalog.Volume) int64 {
 	if groups == 0 {
 		return 0
 	}
-	// Each whole run of GroupsPerPolicy objects visits every group once.
+	// Each whole run of GroupCount objects visits every group once.
 	size := v.Extent()
-	runs := size / (ids.GroupsPerPolicy * ids.ObjectSize)
+	run := int64(v.GroupCount())
+	runs := size / (run * ids.ObjectSize)
 	total := runs * groups * ids.ObjectSize
-	for i := ids.Index(runs * ids.GroupsPerPolicy); i.Offset() < size; i++ {
+	for i := ids.Index(runs * run); i.Offset() < size; i++ {
 		start, end := d.span(v, size, i)
 		total += end - start
 	}

@@ -1,12 +1,16 @@
 package ids
 
-import "fmt"
+import (
+	"fmt"
+	"math/bits"
+)
 
 // The sizes that the stored formats are built on.
 const (
 	BlockSize       = 4 << 10 // What one checksum covers.
 	ObjectSize      = 4 << 20 // What is placed as one.
 	BlocksPerObject = ObjectSize / BlockSize
+	// GroupsPerPolicy is how many groups a policy has by default, and at most.
 	GroupsPerPolicy = 4096
 )
 
@@ -25,13 +29,15 @@ type Group uint32
 // NewGroup returns group n of a policy.
 func NewGroup(p Policy, n int) Group { return Group(p)<<16 | Group(n) }
 
-// GroupOf returns the group of an object. The function is part of the stored
-// format. It deals each run of GroupsPerPolicy objects out to all the groups,
-// one each, so that a volume spreads as evenly as the groups do.
-func GroupOf(p Policy, v Volume, i Index) Group {
-	h := Mix(Mix(uint64(v)) + uint64(i/GroupsPerPolicy))
+// GroupOf returns the group of an object, in a policy whose number of groups is a
+// power of two. The function is part of the stored format. It deals each run of
+// that many objects out to all the groups, one each, so that a volume spreads as
+// evenly as the groups do.
+func GroupOf(p Policy, groups int, v Volume, i Index) Group {
+	n := uint64(groups)
+	h := Mix(Mix(uint64(v)) + uint64(i)>>bits.TrailingZeros64(n))
 	start, stride := h, h>>32|1
-	return NewGroup(p, int((start+stride*uint64(i))%GroupsPerPolicy))
+	return NewGroup(p, int((start+stride*uint64(i))&(n-1)))
 }
 
 // Policy returns the policy that the group belongs to.

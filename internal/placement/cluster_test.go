@@ -41,7 +41,7 @@ func mixedDisks(r *rand.Rand, n, zones int) []Disk {
 // place calls Place, and checks everything that it promises of any result.
 func place(t *testing.T, width int, disks []Disk, previous [][]ids.Disk) [][]ids.Disk {
 	t.Helper()
-	groups, err := Place(1, width, disks, previous)
+	groups, err := Place(1, ids.GroupsPerPolicy, width, disks, previous)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -33,7 +33,7 @@ func (e *ZonesError) Error() string {
 	return fmt.Sprintf("it needs %d zones and the cluster has %d", e.Need, e.Have)
 }
 
-// Place returns, for each of ids.GroupsPerPolicy groups, width disks in
+// Place returns, for each of a policy's groups, width disks in
 // distinct zones. It returns a *ZonesError if there are too few zones.
 //
 // A disk's share of the members follows its weight, except that a zone holds
@@ -43,12 +43,12 @@ func (e *ZonesError) Error() string {
 // previous is the placement in force, or nil for a new policy. It may name
 // disks that are gone or that now share a zone. Few members move from it, and
 // none if it is good as it is. A disk that stays in a group keeps its position.
-func Place(policy ids.Policy, width int, disks []Disk, previous [][]ids.Disk) ([][]ids.Disk, error) {
+func Place(policy ids.Policy, groups, width int, disks []Disk, previous [][]ids.Disk) ([][]ids.Disk, error) {
 	disks = slices.SortedFunc(slices.Values(disks), func(a, b Disk) int { return cmp.Compare(a.ID, b.ID) })
-	if err := cmp.Or(checkShape(width, previous), checkDisks(disks)); err != nil {
+	if err := cmp.Or(checkShape(groups, width, previous), checkDisks(disks)); err != nil {
 		return nil, err
 	}
-	p := newPlan(policy, width, disks)
+	p := newPlan(policy, groups, width, disks)
 	if len(p.zones) < width {
 		return nil, &ZonesError{Need: width, Have: len(p.zones)}
 	}
@@ -60,12 +60,15 @@ func Place(policy ids.Policy, width int, disks []Disk, previous [][]ids.Disk) ([
 	return p.arrange(previous), nil
 }
 
-func checkShape(width int, previous [][]ids.Disk) error {
+func checkShape(groups, width int, previous [][]ids.Disk) error {
+	if groups < 1 || groups > ids.GroupsPerPolicy {
+		return fmt.Errorf("a policy has 1 to %d groups, not %d", ids.GroupsPerPolicy, groups)
+	}
 	if width < 1 || width > MaxWidth {
 		return fmt.Errorf("a group has 1 to %d disks, not %d", MaxWidth, width)
 	}
-	if n := len(previous); n != 0 && n != ids.GroupsPerPolicy {
-		return fmt.Errorf("the previous placement has %d groups, not %d", n, ids.GroupsPerPolicy)
+	if n := len(previous); n != 0 && n != groups {
+		return fmt.Errorf("the previous placement has %d groups, not %d", n, groups)
 	}
 	for g, members := range previous {
 		if len(members) != width {

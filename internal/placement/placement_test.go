@@ -88,7 +88,7 @@ func TestPreviousMayNameADiskTwiceOrNoDisk(t *testing.T) {
 
 func TestTooFewZones(t *testing.T) {
 	disks := append(equalDisks(4, 2), Disk{ID: 9, Zone: "empty"})
-	_, err := Place(1, 3, disks, nil)
+	_, err := Place(1, ids.GroupsPerPolicy, 3, disks, nil)
 	if got, ok := errors.AsType[*ZonesError](err); !ok || *got != (ZonesError{Need: 3, Have: 2}) {
 		t.Errorf("got %v", err)
 	}
@@ -111,7 +111,7 @@ func TestBadInputIsRefused(t *testing.T) {
 		{"has 1 groups", 1, good, [][]ids.Disk{{1}}},
 		{"has 2 disks, not 3", 3, good, place(t, 2, good, nil)},
 	} {
-		if _, err := Place(1, c.width, c.disks, c.previous); err == nil || !strings.Contains(err.Error(), c.want) {
+		if _, err := Place(1, ids.GroupsPerPolicy, c.width, c.disks, c.previous); err == nil || !strings.Contains(err.Error(), c.want) {
 			t.Errorf("got %v, want %q", err, c.want)
 		}
 	}
@@ -122,9 +122,9 @@ func BenchmarkPlace1000Disks(b *testing.B) {
 		disks := mixedDisks(rand.New(rand.NewPCG(1, 3)), 1000, c.zones)
 		for _, had := range []int{0, 500, 999} {
 			b.Run(fmt.Sprintf("width=%d/zones=%d/had=%d", c.width, c.zones, had), func(b *testing.B) {
-				previous, _ := Place(1, c.width, disks[:had], nil) // Of no disks, it is nil.
+				previous, _ := Place(1, ids.GroupsPerPolicy, c.width, disks[:had], nil) // Of no disks, it is nil.
 				for b.Loop() {
-					if _, err := Place(1, c.width, disks, previous); err != nil {
+					if _, err := Place(1, ids.GroupsPerPolicy, c.width, disks, previous); err != nil {
 						b.Fatal(err)
 					}
 				}

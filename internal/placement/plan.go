@@ -9,11 +9,12 @@ import (
 // plan is a placement in the making. It knows which disks are in a group, and
 // leaves their positions to the very end.
 type plan struct {
-	width int
-	disks []*disk // In order of id.
-	zones []*zone
-	byID  map[ids.Disk]*disk
-	size  [ids.GroupsPerPolicy]int // How many members each group has so far.
+	groups int
+	width  int
+	disks  []*disk // In order of id.
+	zones  []*zone
+	byID   map[ids.Disk]*disk
+	size   [ids.GroupsPerPolicy]int // How many members each group has so far.
 }
 
 type zone struct {
@@ -37,8 +38,8 @@ type disk struct {
 	held  groupSet // Its groups in the previous placement.
 }
 
-func newPlan(policy ids.Policy, width int, sorted []Disk) *plan {
-	p := &plan{width: width, byID: make(map[ids.Disk]*disk, len(sorted))}
+func newPlan(policy ids.Policy, groups, width int, sorted []Disk) *plan {
+	p := &plan{groups: groups, width: width, byID: make(map[ids.Disk]*disk, len(sorted))}
 	zones := map[string]*zone{}
 	for _, in := range sorted {
 		if in.Weight == 0 {
@@ -132,7 +133,7 @@ func (p *plan) keep(previous [][]ids.Disk) {
 
 // fill makes every group whole.
 func (p *plan) fill() {
-	for g := range ids.GroupsPerPolicy {
+	for g := range p.groups {
 		p.recruit(g, p.disks)
 	}
 }
@@ -140,7 +141,7 @@ func (p *plan) fill() {
 // arrange gives the members their positions: the old one to those that stayed,
 // and the vacant ones to the others.
 func (p *plan) arrange(previous [][]ids.Disk) [][]ids.Disk {
-	groups := slices.Collect(slices.Chunk(make([]ids.Disk, ids.GroupsPerPolicy*p.width), p.width))
+	groups := slices.Collect(slices.Chunk(make([]ids.Disk, p.groups*p.width), p.width))
 	for g, members := range previous {
 		for i, id := range members {
 			if d := p.byID[id]; d != nil && d.holds.has(g) && !slices.Contains(groups[g], id) {

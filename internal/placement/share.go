@@ -4,8 +4,6 @@ import (
 	"cmp"
 	"math/big"
 	"slices"
-
-	"github.com/kelpie/kelpie/internal/ids"
 )
 
 const (
@@ -48,21 +46,21 @@ func (p *plan) setShares() {
 	positions, rest := p.width, totalWeight(p.disks)
 	for _, z := range zones {
 		if times(weights[z], positions).Cmp(rest) < 0 {
-			z.setShares(positions, rest)
+			z.setShares(positions*p.groups, rest)
 			continue
 		}
-		z.setShares(1, weights[z])
+		z.setShares(p.groups, weights[z])
 		positions--
 		rest.Sub(rest, weights[z])
 	}
 }
 
-// setShares gives the zone's disks their part of so many positions in every
-// group, which disks of the given total weight divide.
-func (z *zone) setShares(positions int, total *big.Int) {
+// setShares gives the zone's disks their part of so many members, which disks of
+// the given total weight divide.
+func (z *zone) setShares(members int, total *big.Int) {
 	for _, d := range z.disks {
-		share := times(big.NewInt(d.weight), positions)
-		share = times(share, ids.GroupsPerPolicy*shareUnit)
+		share := times(big.NewInt(d.weight), members)
+		share = times(share, shareUnit)
 		d.share = int(share.Quo(share, total).Int64())
 	}
 }
@@ -70,7 +68,7 @@ func (z *zone) setShares(positions int, total *big.Int) {
 // setQuotas rounds the shares, the largest remainders upward, as far as their
 // zones have room. Some placement meets all of these quotas exactly.
 func (p *plan) setQuotas() {
-	spare := p.width * ids.GroupsPerPolicy
+	spare := p.width * p.groups
 	taken := make(map[*zone]int, len(p.zones))
 	for _, d := range p.disks {
 		d.quota = roundDown(d.share)
@@ -80,7 +78,7 @@ func (p *plan) setQuotas() {
 	disks := slices.Clone(p.disks)
 	slices.SortStableFunc(disks, func(a, b *disk) int { return cmp.Compare(b.share%shareUnit, a.share%shareUnit) })
 	for _, d := range disks {
-		if spare > 0 && taken[d.zone] < ids.GroupsPerPolicy {
+		if spare > 0 && taken[d.zone] < p.groups {
 			d.quota++
 			taken[d.zone]++
 			spare--

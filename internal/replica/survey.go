@@ -103,7 +103,7 @@ func (q surveyRequest) possibleIn(state *catalog.State) bool {
 func groupsOf(v *catalog.Volume, first, end ids.Index) []ids.Group {
 	var groups []ids.Group
 	// Any run this long holds one that visits every group.
-	for i := first; i < min(end, first+2*ids.GroupsPerPolicy); i++ {
+	for i := first; i < min(end, first+2*ids.Index(v.GroupCount())); i++ {
 		groups = append(groups, v.Group(i))
 	}
 	slices.Sort(groups)

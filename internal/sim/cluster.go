@@ -17,6 +17,7 @@ import (
 	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/admin"
 	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/poll"
 	"github.com/kelpie/kelpie/internal/simnet"
 )
@@ -58,8 +59,16 @@ func Run(t *testing.T, nodes int, story func(*Cluster), with ...Option) {
 			c.AddNode()
 		}
 		c.AwaitHealthy()
+		c.setGroups()
 		story(c)
 	})
+}
+
+func (c *Cluster) setGroups() {
+	if c.options.groups == ids.GroupsPerPolicy {
+		return
+	}
+	c.OK(c.Leader().Parts().Consensus.Propose(c.Patiently(), catalog.SetGroups{Groups: c.options.groups}))
 }
 
 func (c *Cluster) end() {

@@ -62,7 +62,7 @@ func TestCodedVolumeReadsWithoutAnyMShardsAndWaitsWithoutMore(t *testing.T) {
 				c.readsWait(readers, objects, length)
 				c.PowerOn("n2")
 				readAll()
-			})
+			}, sim.Groups(ids.GroupsPerPolicy))
 		})
 	}
 }

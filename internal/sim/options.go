@@ -7,10 +7,11 @@ type options struct {
 	seed     uint64
 	disks    []int
 	diskSize int64
+	groups   int
 }
 
 func newOptions(with []Option) options {
-	o := options{seed: 1, disks: []int{1}, diskSize: GiB}
+	o := options{seed: 1, disks: []int{1}, diskSize: GiB, groups: 64}
 	for _, option := range with {
 		option(&o)
 	}
@@ -25,3 +26,7 @@ func Disks(counts ...int) Option { return func(o *options) { o.disks = counts } 
 
 // DiskSize sets the size of every disk. The default is 1 GiB.
 func DiskSize(bytes int64) Option { return func(o *options) { o.diskSize = bytes } }
+
+// Groups sets how many groups each policy has. The default is 64, which is much
+// quicker than the ids.GroupsPerPolicy of a real cluster.
+func Groups(count int) Option { return func(o *options) { o.groups = count } }

@@ -66,7 +66,7 @@ func (p *placer) moves(s *catalog.State, policy *catalog.Policy) map[ids.Group][
 
 // findMoves returns none if the zones are too few.
 func findMoves(scheme catalog.Scheme, disks []placement.Disk, homes [][]ids.Disk) map[ids.Group][]ids.Disk {
-	placed, _ := placement.Place(scheme.ID(), scheme.Width(), disks, homes)
+	placed, _ := placement.Place(scheme.ID(), len(homes), scheme.Width(), disks, homes)
 	moves := map[ids.Group][]ids.Disk{}
 	for n, home := range placed {
 		if !slices.Equal(home, homes[n]) {
