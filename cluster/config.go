@@ -59,7 +59,8 @@ type Config struct {
 	// this node was away are resumed.
 	Libvirt string
 
-	// Log may be nil.
+	// Log may be nil. The node never waits for it: records that it does not take in
+	// time are dropped, and counted.
 	Log *slog.Logger
 }
 

@@ -15,6 +15,8 @@ import (
 	"golang.org/x/net/netutil"
 
 	"github.com/kelpie/kelpie/internal/admin"
+	"github.com/kelpie/kelpie/internal/health"
+	"github.com/kelpie/kelpie/internal/logqueue"
 	"github.com/kelpie/kelpie/internal/node"
 	"github.com/kelpie/kelpie/nbd"
 )
@@ -31,9 +33,11 @@ const (
 // directory the node waits for kelpie cluster init or join. If c is refused,
 // nothing has been changed.
 func Serve(ctx context.Context, c Config) error {
-	c.Log = cmp.Or(c.Log, slog.New(slog.DiscardHandler))
+	log := logqueue.New(cmp.Or(c.Log, slog.New(slog.DiscardHandler)).Handler())
+	defer log.Close(logFlushTime)
+	c.Log = log.Logger()
 	var p premises
-	n, err := start(&p, c)
+	n, err := start(&p, c, log)
 	if err != nil {
 		return errors.Join(err, p.vacate(false))
 	}
@@ -52,7 +56,7 @@ func Check(c Config) error {
 	return errors.Join(p.reserve(c), p.vacate(false))
 }
 
-func start(p *premises, c Config) (*node.Node, error) {
+func start(p *premises, c Config, log *logqueue.Queue) (*node.Node, error) {
 	if err := p.reserve(c); err != nil {
 		return nil, err
 	}
@@ -60,6 +64,7 @@ func start(p *premises, c Config) (*node.Node, error) {
 		return nil, err
 	}
 	config := p.nodeConfig()
+	config.Troubles = append(config.Troubles, func() []health.Trouble { return logTroubles(config.Name, log.State()) })
 	n, err := node.Start(config)
 	if err != nil {
 		return nil, err

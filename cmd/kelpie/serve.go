@@ -48,6 +48,7 @@ func serve(in invocation) error {
 	if err != nil {
 		return err
 	}
+	in.outliveStderr()
 	tuning.Apply()
 	ctx, stop := interruptible(in.Context.Context)
 	defer stop()

@@ -27,6 +27,7 @@ func notifying(serve *cli.Command) *cli.Command {
 		if socket == "" {
 			return action(c)
 		}
+		stderr := impatientWriter{c.App.ErrWriter}
 		ctx, stop := context.WithCancel(c.Context)
 		var watching sync.WaitGroup
 		defer watching.Wait()
@@ -36,7 +37,7 @@ func notifying(serve *cli.Command) *cli.Command {
 				return
 			}
 			if err := notifyReady(socket); err != nil {
-				fmt.Fprintf(c.App.ErrWriter, "kelpie: cannot tell systemd that the node is ready: %v\n", err)
+				fmt.Fprintf(stderr, "kelpie: cannot tell systemd that the node is ready: %v\n", err)
 			}
 		})
 		return action(c)

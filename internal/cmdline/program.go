@@ -57,7 +57,7 @@ func (p Program) Run(ctx context.Context, args []string, stdin io.Reader, stdout
 	if err == nil {
 		return 0
 	}
-	fmt.Fprintf(stderr, "%s: %v\n", p.Name, err)
+	fmt.Fprintf(app.ErrWriter, "%s: %v\n", p.Name, err) // A command may have replaced it.
 	if errors.As(err, new(usageError)) {
 		return ExitUsage
 	}

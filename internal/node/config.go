@@ -11,6 +11,7 @@ import (
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/consensus"
 	"github.com/kelpie/kelpie/internal/disk"
+	"github.com/kelpie/kelpie/internal/health"
 	"github.com/kelpie/kelpie/internal/store"
 	"github.com/kelpie/kelpie/internal/wire"
 )
@@ -45,6 +46,9 @@ type Config struct {
 
 	// Format is the newest that the node reads. A test sets it to be another release.
 	Format catalog.Format
+
+	// Troubles each return problems of the host, for status. They must not wait.
+	Troubles []func() []health.Trouble
 
 	Log *slog.Logger // It may be nil.
 }

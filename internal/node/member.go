@@ -113,7 +113,7 @@ func (m *member) startServices(c Config) {
 	})
 	m.Admin = admin.New(admin.Config{
 		Self: m.Self, Catalog: m.Catalog, Consensus: m.Consensus, Steward: m.Steward, Endpoint: m.Endpoint,
-		Gateway: m.Gateway, Replicas: m.Replicas, Recovery: m.Recovery, Stores: m.Stores,
+		Gateway: m.Gateway, Replicas: m.Replicas, Recovery: m.Recovery, Stores: m.Stores, Troubles: c.Troubles,
 		Announced: m.ready, NBDSocket: c.NBDSocket, NBDAddress: c.NBDAddress, NBDTLS: c.NBDTLS, Log: c.Log,
 	})
 }
