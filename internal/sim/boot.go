@@ -54,6 +54,9 @@ func newBoot(n *Node) *boot {
 	}
 	b.host = n.cluster.Net.Host(n.Name)
 	b.config.FS, b.config.Network = b.mount(n.System), b.host
+	if n.cluster.options.cleartext {
+		b.config.Network = cleartext{b.config.Network, &n.cluster.certificates}
+	}
 	b.config.DiskFS = func(path string) disk.FS { return mounts[path] }
 	return b
 }
@@ -63,7 +66,7 @@ func (b *boot) alive() bool { return b.ctx.Err() == nil && !b.severed.Load() }
 func (b *boot) start() (err error) {
 	config := b.config
 	var daemon *node.Node
-	if config.Listener, err = b.host.Listen(config.Address); err == nil {
+	if config.Listener, err = config.Network.Listen(config.Address); err == nil {
 		daemon, err = node.Start(config)
 	}
 	if err != nil {

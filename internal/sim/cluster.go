@@ -38,9 +38,10 @@ type Cluster struct {
 	*testing.T
 	Net *simnet.Net
 
-	options options
-	trace   *trace
-	clients atomic.Int64
+	options      options
+	trace        *trace
+	clients      atomic.Int64
+	certificates sync.Map // See cleartext.
 
 	mu     sync.Mutex
 	nodes  []*Node
@@ -53,6 +54,7 @@ func Run(t *testing.T, nodes int, story func(*Cluster), with ...Option) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
 		o := newOptions(with)
+		o.nodes = nodes
 		c := &Cluster{T: t, Net: simnet.New(o.seed), options: o, trace: newTrace()}
 		t.Cleanup(c.end)
 		for range nodes {
@@ -99,6 +101,10 @@ func (c *Cluster) AddNode() *Node {
 func (c *Cluster) NewNode() *Node {
 	c.Helper()
 	n := newNode(c, len(c.Nodes()))
+	// A node that is added later is a zone of its own, so that it can stand in for any.
+	if number := len(c.Nodes()); c.options.zones > 0 && number < c.options.nodes {
+		n.Config.Zone = fmt.Sprint("rack", number%c.options.zones+1)
+	}
 	c.OK(n.Start())
 	c.mu.Lock()
 	defer c.mu.Unlock()

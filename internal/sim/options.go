@@ -4,10 +4,13 @@ package sim
 type Option func(*options)
 
 type options struct {
-	seed     uint64
-	disks    []int
-	diskSize int64
-	groups   int
+	seed      uint64
+	disks     []int
+	diskSize  int64
+	groups    int
+	cleartext bool
+	zones     int
+	nodes     int // At the start.
 }
 
 func newOptions(with []Option) options {
@@ -30,3 +33,9 @@ func DiskSize(bytes int64) Option { return func(o *options) { o.diskSize = bytes
 // Groups sets how many groups each policy has. The default is 64, which is much
 // quicker than the ids.GroupsPerPolicy of a real cluster.
 func Groups(count int) Option { return func(o *options) { o.groups = count } }
+
+// TLS says whether the nodes encrypt what they send, as they do by default.
+func TLS(on bool) Option { return func(o *options) { o.cleartext = !on } }
+
+// Racks deals the nodes out to that many zones. With 0, the default, each node is a zone.
+func Racks(count int) Option { return func(o *options) { o.zones = count } }

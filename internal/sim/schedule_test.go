@@ -15,6 +15,7 @@ var (
 )
 
 func TestRandomSchedules(t *testing.T) {
+	schedule.TuneRuntime(t)
 	var tally schedule.Tally
 	for seed := *firstSeed; seed < *firstSeed+*scheduleCount; seed++ {
 		coded := *onlyCoded || seed%4 == 0

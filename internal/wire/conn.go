@@ -11,10 +11,23 @@ import (
 
 var errHungUp = errors.New("it closed the connection")
 
+// Channel is the part of *tls.Conn that a connection uses.
+type Channel interface {
+	net.Conn
+	Handshake() error
+	ConnectionState() tls.ConnectionState
+}
+
+// OwnChannel is a net.Conn that brings its own stand-in for TLS. Only the
+// simulator has such, so nothing that a peer sends can turn TLS off.
+type OwnChannel interface {
+	Channel(socket net.Conn, own []tls.Certificate) Channel
+}
+
 // conn is one TLS connection, from before its handshake to its end.
 type conn struct {
 	socket  socket
-	tls     *tls.Conn
+	tls     Channel
 	decoder decoder
 	opened  time.Time
 	ctx     context.Context // Ends with the connection; its cause says why.
@@ -24,7 +37,11 @@ type conn struct {
 // newConn wraps raw, with tls.Client or tls.Server for side.
 func newConn(raw net.Conn, t *traffic, side func(net.Conn, *tls.Config) *tls.Conn, config *tls.Config) *conn {
 	c := &conn{socket: socket{Conn: raw, traffic: t}, opened: time.Now()}
-	c.tls = side(&c.socket, config)
+	if simulated, ok := raw.(OwnChannel); ok {
+		c.tls = simulated.Channel(&c.socket, config.Certificates)
+	} else {
+		c.tls = side(&c.socket, config)
+	}
 	c.decoder.r = c.tls
 	c.ctx, c.cancel = context.WithCancelCause(context.Background())
 	return c

@@ -126,7 +126,7 @@ func Run(t *testing.T, seed uint64, coded bool, tally *Tally) {
 		s.rage(d)
 		s.heal()
 		s.judge(d)
-	}, sim.Seed(seed), sim.Disks(p.disks...))
+	}, sim.Seed(seed), sim.Disks(p.disks...), sim.Groups(16), sim.TLS(seed%25 == 0))
 }
 
 func (s *schedule) prepare() {
