@@ -61,6 +61,7 @@ type Admin struct{ node Config }
 func New(config Config) *Admin {
 	a := &Admin{config}
 	wire.HandleJSON(config.Endpoint, opReport, a.serveReport)
+	wire.HandleJSON(config.Endpoint, opHearsay, a.serveHearsay)
 	wire.HandleJSON(config.Endpoint, opUsage, a.serveUsage)
 	wire.HandleJSON(config.Endpoint, opScrub, a.serveScrub)
 	wire.HandleJSON(config.Endpoint, opTraffic, a.serveTraffic)

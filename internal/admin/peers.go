@@ -17,6 +17,7 @@ const (
 	opReport    wire.Op = 0x0501
 	opUsage     wire.Op = 0x0502
 	opScrub     wire.Op = 0x0503
+	opHearsay   wire.Op = 0x0504
 	opTraffic   wire.Op = 0x0510
 	opRoom      wire.Op = 0x0520
 	opProbeDisk wire.Op = 0x0521

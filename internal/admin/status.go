@@ -12,6 +12,7 @@ import (
 // Status judges the cluster. It answers without a quorum.
 func (a *Admin) Status(ctx context.Context) api.Status {
 	survey := a.survey(ctx)
+	survey.Hearsay = a.hearsay(ctx, survey)
 	survey.Misplaced = a.node.Steward.PlacementPending(survey.State)
 	// A silent node is problem enough, and asking it again would only take time.
 	if survey.Quorum && len(survey.Reports) == len(survey.State.Nodes) {
@@ -47,7 +48,7 @@ func (a *Admin) serveReport(context.Context, ids.Node, api.None) (health.Report,
 		Starting: starting, Epoch: a.node.Catalog.State().Epoch,
 		Disks:     map[ids.Disk]health.DiskReport{},
 		BytesLeft: progress.Bytes, BytesPerSecond: progress.Rate,
-		Damage: damageOf(a.node.Replicas.Damage()),
+		Damage: damageOf(a.node.Replicas.Damage()), Troubles: a.stalls(),
 	}
 	for _, store := range a.node.Stores {
 		usage := store.Usage()

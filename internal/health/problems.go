@@ -37,20 +37,26 @@ func (s Survey) noQuorum() []string {
 
 func (s Survey) downNodes() (problems []string) {
 	for _, n := range s.Nodes() {
-		_, answered := s.Reports[ids.Node(n.ID)]
+		id := ids.Node(n.ID)
+		_, answered := s.Reports[id]
+		_, answeredAnother := s.Hearsay[id]
 		switch {
 		case n.State != api.Down:
 		case answered:
 			problems = append(problems, fmt.Sprintf("node %s is down: it answers this node, but the leader does not count it as back yet\n"+
 				"If this lasts, check the network between it and the other nodes.", n.Name))
+		case answeredAnother:
+			problems = append(problems, fmt.Sprintf("node %s does not answer %s, although it answers other nodes\n"+
+				"Check the link between the two.", n.Name, s.State.Nodes[s.Self].Name))
 		case n.Mode == api.Maintenance:
 			problems = append(problems, fmt.Sprintf("node %s is down for maintenance, so what it holds is not rebuilt\n"+
 				"Start it again, and then run: kelpie node maintenance %[1]s off", n.Name))
 		case !s.Quorum: // Nothing can be removed then.
-			problems = append(problems, fmt.Sprintf("node %s is down: it does not answer at %s\nStart it again.", n.Name, n.Address))
+			problems = append(problems, fmt.Sprintf("node %s is down: it does not answer at %s%s\nStart it again.",
+				n.Name, n.Address, s.strandedWriters(id)))
 		default:
-			problems = append(problems, fmt.Sprintf("node %s is down: it does not answer at %s\n"+
-				"Start it again, or if it is gone for good: kelpie node remove %[1]s --yes", n.Name, n.Address))
+			problems = append(problems, fmt.Sprintf("node %s is down: it does not answer at %s%s\n"+
+				"Start it again, or if it is gone for good: kelpie node remove %[1]s --yes", n.Name, n.Address, s.strandedWriters(id)))
 		}
 	}
 	return problems
@@ -137,8 +143,13 @@ func (s Survey) unvouched() []string {
 
 // troubles returns what the nodes have found with themselves: the grave ones, or the rest.
 func (s Survey) troubles(grave bool) (problems []string) {
-	for _, node := range slices.Sorted(maps.Keys(s.Reports)) {
-		for _, t := range s.Reports[node].Troubles {
+	all := map[ids.Node][]Trouble{}
+	maps.Copy(all, s.Hearsay)
+	for node, r := range s.Reports {
+		all[node] = r.Troubles
+	}
+	for _, node := range slices.Sorted(maps.Keys(all)) {
+		for _, t := range all[node] {
 			if t.Grave == grave {
 				problems = append(problems, t.Problem)
 			}

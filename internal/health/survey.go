@@ -22,6 +22,8 @@ type Survey struct {
 	Voters []ids.Node
 	// Reports has an entry for each node that answered.
 	Reports map[ids.Node]Report
+	// Hearsay has the troubles of nodes that answered only another node.
+	Hearsay map[ids.Node][]Trouble
 	// Misplaced and VotersDue are set while the leader has yet to give groups
 	// new homes, or to change the voters.
 	Misplaced, VotersDue bool

@@ -39,6 +39,7 @@ type peers struct {
 	detours  sync.Map // From an ids.Node to the ids.Node that relays to it.
 	// rerouted counts detours, so that calls stuck on the old way start again.
 	rerouted atomic.Uint64
+	late     lateDisks
 }
 
 func newPeers(c Config, t *tasks) *peers {
@@ -70,7 +71,10 @@ func (p *peers) relay(ctx context.Context, disk ids.Disk, op wire.Op, req wire.M
 
 // failed reports a disk whose answer was err, unless that was a mere refusal.
 func (p *peers) failed(disk ids.Disk, err error) {
-	if !slices.ContainsFunc(statuses, func(e error) bool { return errors.Is(err, e) }) && !errors.Is(err, context.Canceled) {
+	switch {
+	case slices.ContainsFunc(statuses, func(e error) bool { return errors.Is(err, e) }):
+		p.late.note(disk, err)
+	case !errors.Is(err, context.Canceled):
 		p.suspect(disk)
 	}
 }
@@ -84,6 +88,7 @@ func (p *peers) suspected(disk ids.Disk) bool {
 // suspect asks the leader to look at a disk. If it is ejected, the calls that
 // wait for it learn so from the catalog.
 func (p *peers) suspect(disk ids.Disk) {
+	p.late.note(disk, nil)
 	state := p.catalog.State()
 	if !state.Up(disk) {
 		return

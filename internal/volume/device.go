@@ -14,6 +14,10 @@ import (
 	"github.com/kelpie/kelpie/nbd"
 )
 
+// zerosAtOnce is the step in which allocated zeros are written. One request may ask for
+// gigabytes of them, and is not stalled for as long as each step ends in time.
+const zerosAtOnce = 32 * ids.ObjectSize
+
 // device is a volume or a snapshot that is open for one connection. It is an nbd.Device.
 type device struct {
 	reader
@@ -38,14 +42,16 @@ func (d *device) Export() nbd.Export {
 func (d *device) Read(ctx context.Context, p []byte, off int64) error {
 	d.used.Store(true)
 	began := meter.Now()
+	watch := d.traffic.waits.start(began)
 	err := report(d.read(ctx, p, off))
+	watch.stop()
 	note(ctx, &d.traffic.Meter.Read, began, len(p), err)
 	return err
 }
 
 func (d *device) Write(ctx context.Context, p []byte, off int64) error {
 	began := meter.Now()
-	err := d.change(ctx, off+int64(len(p)), func(w *replica.Writer) error {
+	err := d.change(ctx, began, off+int64(len(p)), func(w *replica.Writer) error {
 		if at, ok := onlyPiece(off, len(p)); ok {
 			return at.blame(w.Write(ctx, at.index, at.off, p))
 		}
@@ -59,7 +65,7 @@ func (d *device) Write(ctx context.Context, p []byte, off int64) error {
 
 // Trim zeroes the range, so that what it reads as afterwards is certain.
 func (d *device) Trim(ctx context.Context, off, length int64) error {
-	return d.change(ctx, off+length, func(w *replica.Writer) error {
+	return d.change(ctx, meter.Now(), off+length, func(w *replica.Writer) error {
 		return d.eachExisting(ctx, off, length, func(at piece) error {
 			return at.blame(w.Zero(ctx, at.index, at.off, at.length))
 		})
@@ -77,18 +83,21 @@ func (d *device) Zero(ctx context.Context, off, length int64, flags nbd.ZeroFlag
 	defer zeros.Release()
 	clear(zeros.Bytes)
 	began := meter.Now()
-	err := d.change(ctx, off+length, func(w *replica.Writer) error {
-		return eachPiece(off, length, func(at piece) error {
-			return at.blame(w.Write(ctx, at.index, at.off, zeros.Bytes[:at.length]))
+	var err error
+	for from, end := off, off+length; from < end && err == nil; from += zerosAtOnce {
+		err = d.change(ctx, meter.Now(), end, func(w *replica.Writer) error {
+			return eachPiece(from, min(zerosAtOnce, end-from), func(at piece) error {
+				return at.blame(w.Write(ctx, at.index, at.off, zeros.Bytes[:at.length]))
+			})
 		})
-	})
+	}
 	note(ctx, &d.traffic.Meter.Write, began, int(length), err)
 	return err
 }
 
 // change runs f, which writes below end, as the volume's writer. If the generation
 // ends first and the client still holds the volume, it runs f again in the next.
-func (d *device) change(ctx context.Context, end int64, f func(*replica.Writer) error) error {
+func (d *device) change(ctx context.Context, began meter.Instant, end int64, f func(*replica.Writer) error) error {
 	d.used.Store(true)
 	if d.ref.Layer != 0 {
 		return fmt.Errorf("%w: a snapshot cannot be written", nbd.ErrPermission)
@@ -96,8 +105,10 @@ func (d *device) change(ctx context.Context, end int64, f func(*replica.Writer) 
 	if d.pacing.overtaken.Load() {
 		return errOvertaken
 	}
+	watch := d.traffic.waits.start(began)
+	defer watch.stop()
 	for {
-		w, err := d.session.writer(ctx)
+		w, err := d.session.timedWriter(ctx, &watch)
 		if err != nil {
 			return report(err)
 		}
@@ -133,6 +144,8 @@ func (d *device) Flush(context.Context) error {
 // Cache reads the range, which leaves it in the page cache of the disks' hosts.
 func (d *device) Cache(ctx context.Context, off, length int64) error {
 	d.used.Store(true)
+	watch := d.traffic.waits.start(meter.Now())
+	defer watch.stop()
 	return report(d.eachExisting(ctx, off, length, func(at piece) error {
 		scratch := buffer.Get(at.length)
 		defer scratch.Release()

@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/meter"
 	"github.com/kelpie/kelpie/nbd"
 )
 
@@ -33,6 +34,8 @@ func (d *device) contexts() (names []string) {
 // Extents describes allocation or changes, block by block.
 func (d *device) Extents(ctx context.Context, metaContext string, off, length int64) ([]nbd.Extent, error) {
 	d.used.Store(true)
+	watch := d.traffic.waits.start(meter.Now())
+	defer watch.stop()
 	var since ids.Layer
 	var in, out uint32 = 0, hole
 	if name, ok := strings.CutPrefix(metaContext, changesSince); ok {

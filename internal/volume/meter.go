@@ -21,6 +21,7 @@ const (
 // traffic is the requests to one volume and its snapshots, over all connections.
 type traffic struct {
 	throttle.Volume
+	waits waits
 
 	// The gateway's lock guards these.
 	id          ids.Volume

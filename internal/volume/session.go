@@ -11,6 +11,7 @@ import (
 
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/meter"
 	"github.com/kelpie/kelpie/internal/replica"
 	"github.com/kelpie/kelpie/nbd"
 )
@@ -179,20 +180,34 @@ func (s *session) disconnect(d *device, clean bool) *tenure {
 
 // writer returns the volume's writer, having made this client its holder.
 func (s *session) writer(ctx context.Context) (*replica.Writer, error) {
+	return s.timedWriter(ctx, &stopwatch{waits: new(waits)})
+}
+
+// timedWriter is writer for a guest's request. It stops the request's stopwatch for as
+// long as only another client is in the way.
+func (s *session) timedWriter(ctx context.Context, watch *stopwatch) (*replica.Writer, error) {
 	if w := s.held.Load(); w != nil && !w.Ended() {
 		return w, nil
 	}
+	watch.waits.claiming.Add(1)
+	defer watch.waits.claiming.Add(-1)
 	g := s.gateway
 	var giveUp time.Time
 	for {
 		w, wait, err := s.tryWriter()
+		forCluster := wait.rival == nil || g.node.Consensus.Leader() == 0
+		if forCluster {
+			watch.resume(meter.Now())
+		} else {
+			watch.stop()
+		}
 		if w != nil || err != nil {
 			return w, err
 		}
 		// Waiting for the cluster has no limit. Waiting for a rival has, but without
 		// a leader the rival may have left and be unable to say so.
 		switch {
-		case wait.rival == nil || g.node.Consensus.Leader() == 0:
+		case forCluster:
 			giveUp = time.Time{}
 		case giveUp.IsZero():
 			giveUp = time.Now().Add(writerWait)

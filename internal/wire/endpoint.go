@@ -105,6 +105,10 @@ func (e *Endpoint) Close() error { return e.close() }
 // those that it refuses.
 func (e *Endpoint) Recheck() { e.roster.recheck() }
 
+// Unreachable reports whether this node has tried to send data to another, and has
+// no connection for that. It sends nothing.
+func (e *Endpoint) Unreachable(node ids.Node) bool { return e.pool.unreachable(node) }
+
 // Traffic returns how many bytes were sent and received, with TLS's share.
 func (e *Endpoint) Traffic() (sent, received int64) {
 	return e.traffic.sent.Load(), e.traffic.received.Load()

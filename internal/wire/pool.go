@@ -179,6 +179,14 @@ func (p *pool) greeted(node ids.Node, h hint) {
 	}
 }
 
+func (p *pool) unreachable(node ids.Node) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	// A lane that is idle may be dead and look sound, so only the one for data counts.
+	a := p.attempts[route{node, laneData}]
+	return a != nil && (a.caller == nil || !a.usable())
+}
+
 // close stops new dials, so that no task starts while Close waits.
 func (p *pool) close() {
 	p.mu.Lock()
