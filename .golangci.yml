@@ -116,7 +116,9 @@ linters:
           files: ["**/internal/{consensus,steward}/*.go", "!$test"]
           allow:
             - github.com/kelpie/kelpie/internal/catalog
+            - github.com/kelpie/kelpie/internal/clock
             - github.com/kelpie/kelpie/internal/consensus$
+            - github.com/kelpie/kelpie/internal/disk$
             - github.com/kelpie/kelpie/internal/ids
             - github.com/kelpie/kelpie/internal/placement
             - github.com/kelpie/kelpie/internal/poll

@@ -11,6 +11,7 @@ import (
 	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/admin"
 	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/clock"
 	"github.com/kelpie/kelpie/internal/consensus"
 	"github.com/kelpie/kelpie/internal/disk/fakedisk"
 	"github.com/kelpie/kelpie/internal/node"
@@ -59,7 +60,7 @@ func (c cluster) start(name string) *node.Node {
 	n, err := node.Start(node.Config{
 		Name: name, Dir: "/k", Disks: []node.Disk{{Path: "/k/d", Size: 1024 * MiB}}, JournalSize: store.MinJournalSize,
 		Listener: listener, Address: name + ":7420", FS: c.disks[name].FS(), Network: host, Storage: consensus.MemoryStorage(),
-		NBDSocket: "/k/a b+c/nbd.sock", NBDAddress: "[::]:10809",
+		NBDSocket: "/k/a b+c/nbd.sock", NBDAddress: "[::]:10809", Clock: clock.NewFake().Read,
 	})
 	c.ok(err)
 	c.nodes[name] = n

@@ -7,7 +7,8 @@ import (
 	"github.com/kelpie/kelpie/internal/ids"
 )
 
-// grants is a leader's record of the leases that may be in force.
+// grants is a leader's record of the leases that may be in force. It uses Go's clock,
+// which may stand still while the host sleeps: the leader then waits longer than it must.
 type grants struct {
 	// inherited is when the leases of earlier leaders have all run out. Each
 	// was asked for before this leader was elected.

@@ -6,11 +6,12 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/kelpie/kelpie/internal/clock"
 	"github.com/kelpie/kelpie/internal/ids"
 )
 
 func TestGrantThatCrossesARevokeIsIgnored(t *testing.T) {
-	l := newLease()
+	l := newLease(clock.NewFake().Read)
 	l.renew(t.Context(), func(context.Context) bool {
 		l.revoke()
 		return true
@@ -22,7 +23,7 @@ func TestGrantThatCrossesARevokeIsIgnored(t *testing.T) {
 
 func TestLeaseIsCountedFromTheAsking(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		l := newLease()
+		l := newLease(clock.NewFake().Read)
 		l.renew(t.Context(), func(context.Context) bool {
 			time.Sleep(leaseUse - time.Millisecond)
 			return true
@@ -47,4 +48,17 @@ func TestGrantsResumeAfterTheLastCommand(t *testing.T) {
 	if !g.grant(2, time.Now()) {
 		t.Error("node 2 is withheld for good")
 	}
+}
+
+func TestF21LeaseRunsOutWhileGosClockStandsStill(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var uptime time.Duration
+		l := newLease(func(int32) time.Duration { return uptime })
+		l.renew(t.Context(), func(context.Context) bool { return true })
+		before := l.held()
+		uptime += time.Minute
+		if after := l.held(); !before || after {
+			t.Errorf("held before the sleep: %v; after it: %v", before, after)
+		}
+	})
 }

@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/kelpie/kelpie/internal/clock"
 	"github.com/kelpie/kelpie/internal/poll"
 )
 
@@ -21,9 +22,12 @@ const (
 
 // lease is this node's lease. It is renewed only while it is wanted: without
 // one, reads are confirmed with the other copies, which is merely slower.
+//
+// It is timed by a clock that counts sleep. A holder whose clock stood still would
+// wake with a lease that the leader has long taken for expired.
 type lease struct {
-	origin time.Time
-	until  atomic.Int64 // A duration since origin.
+	clock  clock.Source
+	until  atomic.Int64 // A time since boot.
 	wanted atomic.Bool  // Set once wake has been signalled for this renewal.
 	wake   chan struct{}
 
@@ -31,7 +35,7 @@ type lease struct {
 	revokes uint64
 }
 
-func newLease() *lease { return &lease{origin: time.Now(), wake: make(chan struct{}, 1)} }
+func newLease(c clock.Source) *lease { return &lease{clock: c, wake: make(chan struct{}, 1)} }
 
 func (l *lease) held() bool {
 	if !l.wanted.Load() {
@@ -39,7 +43,7 @@ func (l *lease) held() bool {
 		signal(l.wake)
 	}
 	until := l.until.Load()
-	return int64(time.Since(l.origin)) < until
+	return int64(l.clock.SinceBoot()) < until
 }
 
 // revoke drops the lease, and any that is on its way.
@@ -77,7 +81,7 @@ func (l *lease) keep(ctx context.Context, ask func(context.Context) bool) {
 
 func (l *lease) renew(ctx context.Context, ask func(context.Context) bool) {
 	l.mu.Lock()
-	revokes, asked := l.revokes, time.Since(l.origin)
+	revokes, asked := l.revokes, l.clock.SinceBoot()
 	l.mu.Unlock()
 	ctx, cancel := context.WithTimeout(ctx, leaseUse)
 	defer cancel()

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/clock"
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/poll"
 	"github.com/kelpie/kelpie/internal/wire"
@@ -28,6 +29,8 @@ type Config struct {
 	// Floor returns the latest position that this node is known to have applied, from a
 	// record outside Storage. It may be nil, and must not block. See floor.go.
 	Floor func() Position
+	// Clock times this node's lease. It defaults to clock.System.
+	Clock clock.Source
 	// Fatal is called at most once, when the node was removed or cannot apply
 	// the log. It must not wait for Close.
 	Fatal func(error)
@@ -54,7 +57,10 @@ type Member struct {
 // Start loads the storage and joins in. It registers the member's handlers, so
 // call it before Endpoint.Start.
 func Start(c Config) (*Member, error) {
-	m := &Member{config: c, restarting: make(chan struct{}, 1), view: newView(), lease: newLease(), synced: make(chan struct{})}
+	if c.Clock == nil {
+		c.Clock = clock.System
+	}
+	m := &Member{config: c, restarting: make(chan struct{}, 1), view: newView(), lease: newLease(c.Clock), synced: make(chan struct{})}
 	m.ctx, m.cancel = context.WithCancelCause(context.Background())
 	m.caughtUp = sync.OnceFunc(func() { close(m.synced) })
 	m.close = sync.OnceValue(m.stop)

@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 
 	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/clock"
 	"github.com/kelpie/kelpie/internal/consensus"
 	"github.com/kelpie/kelpie/internal/disk"
 	"github.com/kelpie/kelpie/internal/health"
@@ -38,6 +39,7 @@ type Config struct {
 	FS      disk.FS
 	DiskFS  func(path string) disk.FS // If set, it replaces FS for the disks.
 	Network wire.Network
+	Clock   clock.Source       // It defaults to clock.System.
 	Storage *consensus.Storage // The caller closes it, after the node.
 
 	// NBDSocket and NBDAddress are what the node tells operators to connect to.

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/clock"
 	"github.com/kelpie/kelpie/internal/consensus"
 	"github.com/kelpie/kelpie/internal/disk"
 	"github.com/kelpie/kelpie/internal/disk/fakedisk"
@@ -43,7 +44,7 @@ type machine struct {
 func (w *world) machine(name string, disks ...string) *machine {
 	m := &machine{world: w, host: name, device: fakedisk.New(1), mounts: map[string]*fakedisk.Disk{}}
 	m.config = Config{
-		Name: name, Dir: "/state", Address: name + ":7420", JournalSize: store.MinJournalSize,
+		Name: name, Dir: "/state", Address: name + ":7420", JournalSize: store.MinJournalSize, Clock: clock.NewFake().Read,
 		Storage: consensus.MemoryStorage(), Log: slog.New(slog.NewTextHandler(w.t.Output(), &slog.HandlerOptions{Level: slog.LevelError})),
 	}
 	m.use(disks...)

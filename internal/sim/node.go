@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 
 	"github.com/kelpie/kelpie/internal/admin"
+	"github.com/kelpie/kelpie/internal/clock"
 	"github.com/kelpie/kelpie/internal/consensus"
 	"github.com/kelpie/kelpie/internal/disk/fakedisk"
 	"github.com/kelpie/kelpie/internal/ids"
@@ -25,6 +26,7 @@ type Node struct {
 	Disks  []*fakedisk.Disk
 
 	cluster *Cluster
+	clock   *clock.Fake
 	seed    uint64 // That of the last device made.
 	boot    atomic.Pointer[boot]
 	mu      sync.Mutex // Held while a boot is made or ended, and to add a disk.
@@ -33,9 +35,9 @@ type Node struct {
 func newNode(c *Cluster, number int) *Node {
 	o := c.options
 	n := &Node{Name: fmt.Sprint("n", number+1), cluster: c, seed: ids.Mix(o.seed) + uint64(number)<<32}
-	n.System = n.newDevice()
+	n.System, n.clock = n.newDevice(), clock.NewFake()
 	n.Config = node.Config{
-		Name: n.Name, Dir: "/state", Address: n.Name + ":7420", JournalSize: store.MinJournalSize,
+		Name: n.Name, Dir: "/state", Address: n.Name + ":7420", JournalSize: store.MinJournalSize, Clock: n.clock.Read,
 		Storage: consensus.MemoryStorage(), Log: c.trace.logger(n.Name),
 	}
 	for range o.disks[number%len(o.disks)] {

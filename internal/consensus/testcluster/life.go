@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/clock"
 	"github.com/kelpie/kelpie/internal/consensus"
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/pki"
@@ -88,7 +89,7 @@ func (c *Cluster) TryStart(id ids.Node) error {
 	member, err := consensus.Start(consensus.Config{
 		Self: id, Catalog: cat, Endpoint: endpoint, Storage: n.Storage, Seeds: []ids.Node{1, 2}, Log: n.Log,
 		Fatal: func(err error) { fatal <- err },
-		Floor: func() consensus.Position { return floor },
+		Floor: func() consensus.Position { return floor }, Clock: clock.NewFake().Read,
 	})
 	if err != nil {
 		return errors.Join(err, endpoint.Close())
