@@ -42,7 +42,7 @@ func (s *Store) ApplyAll(changes []Change) []Outcome {
 	records := s.recordsFor(changes, outcomes)
 	s.apply(records, outcomes)
 	for i, r := range records {
-		if r != nil && errors.Is(outcomes[i].Err, ErrNoSpace) {
+		if r != nil && errors.Is(outcomes[i].Err, ErrNoSpace) && !errors.Is(outcomes[i].Err, errNoCells) {
 			if outcomes[i].Err = s.dropBallast(); outcomes[i].Err == nil {
 				s.apply(records[i:i+1], outcomes[i:i+1])
 			}
@@ -111,6 +111,9 @@ func (s *Store) stage(r *record) (err error) {
 		}
 	}
 	if err := s.afford(r); err != nil {
+		return err
+	}
+	if err := s.affordCells(r); err != nil {
 		return err
 	}
 	if r.undo != nil {

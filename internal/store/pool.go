@@ -1,18 +1,26 @@
 package store
 
+// maxUnits keeps the numbers of a pool, and the words of its bitsets, within 32 bits.
+const maxUnits = 1<<32 - 64
+
 // pool hands out the unused units of a sparse file: cells, or slots. It never
 // hands out a multiple of cellsPerSegment, so 0 can stand for none, and no run
 // spans two files.
+//
+// A cell may hold as little as one block, so a large disk can run out of cells
+// before it runs out of space: see Store.affordCells. It cannot run out of slots,
+// since each also takes memory.
 type pool struct {
 	stale bitset // Unused, but perhaps still taking space.
 	holes bitset // Unused and punched.
 	end   uint32 // Everything from here on is a hole too.
+	limit uint32 // The end never passes it.
 }
 
 // reset frees all but the units in use. Any of them may take space, since a
 // crash can come before a punch.
 func (p *pool) reset(used *bitset) {
-	*p = pool{end: max(used.end(), 1)}
+	*p = pool{end: max(used.end(), 1), limit: maxUnits}
 	for w := range int(p.end+63) / 64 {
 		p.stale.setWord(w, ^used.word(w))
 	}
@@ -22,8 +30,15 @@ func (p *pool) reset(used *bitset) {
 	}
 }
 
-// take returns up to n units in a row, for the caller to fill. Stale ones come
-// first: overwriting is faster than filling a hole, and saves a punch.
+// available returns how many units can be taken.
+func (p *pool) available() int {
+	skipped := (p.limit-1)/cellsPerSegment - (p.end-1)/cellsPerSegment
+	return p.stale.count + p.holes.count + int(p.limit-p.end-skipped)
+}
+
+// take returns up to n units in a row, for the caller to fill, and at least one
+// if any is available. Stale ones come first: overwriting is faster than filling
+// a hole, and saves a punch.
 func (p *pool) take(n uint32) run {
 	if r, ok := p.stale.takeRun(n, n); ok {
 		return r
@@ -32,25 +47,32 @@ func (p *pool) take(n uint32) run {
 		return r
 	}
 	// Settle for less, rather than let the file grow without bound.
-	if n > 1 && p.stale.count+p.holes.count > int(p.end/2) {
+	if n > 1 && (p.end == p.limit || p.stale.count+p.holes.count > int(p.end/2)) {
 		return p.take(n / 2)
 	}
 	return p.extend(n)
 }
 
-// takeHole returns a unit that takes no space, for the caller to fill in part.
+// takeHole returns a unit for the caller to fill in part. It is one that takes no
+// space, unless only others are available.
 func (p *pool) takeHole() uint32 {
 	if r, ok := p.holes.takeRun(1, 1); ok {
 		return r.first
+	}
+	if p.end == p.limit {
+		return p.take(1).first
 	}
 	return p.extend(1).first
 }
 
 func (p *pool) extend(n uint32) run {
+	if p.end == p.limit {
+		return run{}
+	}
 	if p.end%cellsPerSegment == 0 {
 		p.end++
 	}
-	r := run{p.end, min(n, cellsPerSegment-p.end%cellsPerSegment)}
+	r := run{p.end, min(n, cellsPerSegment-p.end%cellsPerSegment, p.limit-p.end)}
 	p.end += r.count
 	return r
 }
@@ -83,6 +105,9 @@ type cells struct {
 
 // wordsPerChunk is how much of the bitmap one entry of the index holds.
 const wordsPerChunk = 8
+
+// scarce reports whether only the cells for the writes in flight are left.
+func (c *cells) scarce() bool { return c.available() < int(c.limit/32) }
 
 func (c *cells) claim(cell uint32) {
 	c.used.set(cell)

@@ -10,7 +10,7 @@ import (
 )
 
 const (
-	// maxSize leaves cell numbers to spare however fragmented the files are.
+	// maxSize leaves cell numbers to spare, unless most cells are less than half used.
 	maxSize = 96 << 40
 	// The reserve is for the writes that are on their way when Full turns on.
 	minReserve, maxReserve = 4 << 20, 1 << 30
@@ -50,7 +50,7 @@ func (s *Store) Usage() Usage {
 
 func (s *Store) full() bool {
 	p, used := s.space, s.table.used
-	return p.tight || min(p.size-used, p.free-max(used-p.usedThen, 0)) < p.reserve()
+	return p.tight || s.cells.scarce() || min(p.size-used, p.free-max(used-p.usedThen, 0)) < p.reserve()
 }
 
 // ballast is space that the store holds so as to have some when another program
@@ -122,6 +122,9 @@ func (s *Store) lookAtSpace() error {
 	defer s.mu.Unlock()
 	now.usedThen, now.tight = s.table.used, !b.held
 	s.space = now
+	if errors.Is(s.refusal, errNoCells) {
+		s.refusal = nil // A change that still waits renews it.
+	}
 	return nil
 }
 
@@ -151,4 +154,28 @@ func (s *Store) afford(r *record) error {
 		return fmt.Errorf("%w: free some space on the file system of %s", ErrNoSpace, s.config.Dir)
 	}
 	return nil
+}
+
+// errNoCells is a shortage that space on the file system does not end.
+var errNoCells = fmt.Errorf("%w: its data is so scattered that every cell is in use; trim or delete volumes, or add disks", ErrNoSpace)
+
+// affordCells refuses a prepared record for which place might find no cell. The
+// caller holds s.mu until it has placed the record.
+func (s *Store) affordCells(r *record) error {
+	need, full := 0, s.full()
+	for _, part := range r.withUndo() {
+		for _, p := range part.pieces {
+			moves := p.count == blocksPerCell && (part.saved() || !full)
+			if p.kind == Data && (moves || part.isUndo || part.target.cells[p.span()] == 0) {
+				need++
+			}
+		}
+	}
+	if need <= s.cells.available() {
+		return nil
+	}
+	if r.binding {
+		s.refusal = errNoCells
+	}
+	return errNoCells
 }
