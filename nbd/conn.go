@@ -13,7 +13,6 @@ import (
 var (
 	errShutdown         = errors.New("the server is shutting down")
 	errHandshakeTimeout = errors.New("the handshake took too long")
-	errStalled          = errors.New("the client stalled on memory that others need")
 )
 
 // longAgo is a deadline that interrupts I/O at once.

@@ -19,6 +19,8 @@
 //
 // A read or write carries up to 32 MiB. A connection has up to 128 requests and
 // 64 MiB in flight, and a server holds up to 1 GiB of payloads plus 256 KiB for
-// each connection. Past these the server stops reading until there is room. A
-// handshake has 30 seconds, and an option up to 64 KiB.
+// each connection. Past its own limits a connection is not read until it has room.
+// Past the server's, a large read or write reaches the Device as several smaller
+// calls, so clients that stall delay no others. A handshake has 30 seconds, and an
+// option up to 64 KiB.
 package nbd

@@ -10,8 +10,7 @@ func (r *request) encodeSuccess(structured bool) {
 	case r.length == 0:
 		r.head = appendChunk(r.head, r.cookie, chunkNone, 0, true)
 	default:
-		r.head = appendChunk(r.head, r.cookie, chunkData, 8+len(r.body), true)
-		r.head = be.AppendUint64(r.head, r.offset)
+		r.head = appendDataChunk(r.head, r.cookie, r.offset, len(r.body), true)
 	}
 }
 
@@ -32,6 +31,11 @@ func appendSimpleReply(b []byte, cookie uint64, errno Errno) []byte {
 	b = be.AppendUint32(b, magicSimpleReply)
 	b = be.AppendUint32(b, uint32(errno))
 	return be.AppendUint64(b, cookie)
+}
+
+// appendDataChunk appends all of a chunk but its data.
+func appendDataChunk(b []byte, cookie, offset uint64, length int, done bool) []byte {
+	return be.AppendUint64(appendChunk(b, cookie, chunkData, 8+length, done), offset)
 }
 
 func appendChunk(b []byte, cookie uint64, kind uint16, length int, done bool) []byte {

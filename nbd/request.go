@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
 )
 
 // request is a request in flight on the server, and then its reply.
@@ -17,13 +16,6 @@ type request struct {
 
 	cost   int
 	source source
-	watch  *time.Timer // Ends the connection if the client stalls.
-}
-
-func (r *request) stopWatch() {
-	if r.watch != nil {
-		r.watch.Stop()
-	}
 }
 
 // commandFlags has the flags that each command takes, beside FUA.
@@ -62,10 +54,15 @@ func (t *transmission) handle(r *request) {
 	if err == nil && ctx.Err() == nil {
 		err = t.execute(ctx, r)
 	}
+	t.answer(r, err)
+}
+
+// answer ends r, with a reply unless the connection is ending.
+func (t *transmission) answer(r *request, err error) {
 	if errors.Is(err, ErrDisconnect) {
 		t.conn.abort(err)
 	}
-	if ctx.Err() != nil {
+	if t.conn.ctx.Err() != nil {
 		t.window.release(r)
 		return
 	}
@@ -74,7 +71,6 @@ func (t *transmission) handle(r *request) {
 	} else {
 		r.encodeSuccess(t.structured)
 	}
-	t.watchForStall(r)
 	t.replies.send(r)
 }
 

@@ -14,7 +14,8 @@ const (
 
 // blockStatus makes the body of r a chunk for each selected meta context.
 func (t *transmission) blockStatus(ctx context.Context, r *request) error {
-	limit := maxExtents
+	// The payload is smaller than was asked for if the server is short of memory.
+	limit := min(maxExtents, (len(r.payload.bytes)/len(t.contexts)-chunkSize-4)/extentSize)
 	if r.flags&flagReqOne != 0 {
 		limit = 1
 	}

@@ -75,6 +75,12 @@ func (t *transmission) receive() error {
 		return err
 	}
 	r.header, r.refused = h, refused
+	if size > r.cost && h.command == cmdRead {
+		return t.readInPieces(r)
+	}
+	if size > r.cost && h.command == cmdWrite {
+		return t.writeInPieces(r)
+	}
 	if h.command == cmdWrite {
 		if err := t.readPayload(r); err != nil {
 			t.window.release(r)
@@ -116,17 +122,8 @@ func (t *transmission) readPayload(r *request) error {
 		_, err := t.in.Discard(int(r.length))
 		return err
 	}
-	t.watchForStall(r)
-	defer r.stopWatch()
 	_, err := io.ReadFull(t.in, r.payload.bytes)
 	return err
-}
-
-// watchForStall gives the client a deadline to move r, if r holds scarce memory.
-func (t *transmission) watchForStall(r *request) {
-	if r.source == scarceMemory {
-		r.watch = time.AfterFunc(stallTimeout, func() { t.conn.abort(errStalled) })
-	}
 }
 
 // probe returns an error if the connection has broken behind the requests that

@@ -20,9 +20,6 @@ const (
 	ownBytes = 256 << 10
 	// sharedBytes bounds the payloads of a whole server, beyond ownBytes.
 	sharedBytes = 1 << 30
-	// stallTimeout is how long a client may take to send or fetch a payload that
-	// is in scarce memory.
-	stallTimeout = 10 * time.Second
 )
 
 // source is the allowance that a payload is counted against.
@@ -31,23 +28,24 @@ type source int
 const (
 	ownMemory source = iota
 	ampleMemory
-	scarceMemory
+	reserveMemory
 )
 
 // sharedMemory is the allowance of a whole server, in two halves.
 //
 // Any request may take ample memory, and keep it however long its client stalls:
-// a paused guest should not lose its disk. When that half is gone, connections
-// queue for scarce memory, one request each, and a client that stalls on it is
-// disconnected. So stalled clients can slow the others, but not stop them.
+// a paused guest should not lose its disk. When that half is gone, a connection gets
+// at most leastShare of the reserve, and when that is gone too, it has ownBytes. A
+// request that does not fit is served in pieces. So no connection ever waits for
+// memory that another holds.
 type sharedMemory struct {
-	ample, scarce *semaphore.Weighted
+	ample, reserve *semaphore.Weighted
 	// The bytes that are held of both halves, and by how many connections.
 	lent, borrowers atomic.Int64
 }
 
 func newSharedMemory(bytes int64) *sharedMemory {
-	return &sharedMemory{ample: semaphore.NewWeighted(bytes / 2), scarce: semaphore.NewWeighted(bytes / 2)}
+	return &sharedMemory{ample: semaphore.NewWeighted(bytes / 2), reserve: semaphore.NewWeighted(bytes / 2)}
 }
 
 // allows reports whether a connection that has borrowed some may add cost to it. Once all
@@ -78,48 +76,49 @@ func newWindow(shared *sharedMemory, probe func() error) *window {
 	return &window{shared: shared, probe: probe, room: make(chan struct{}, 1), timer: timer}
 }
 
-// admit waits for room, and returns a request with a payload of size bytes.
+// admit waits for room, and returns a request with a payload of size bytes. If the
+// server is short of memory the payload is smaller, and the request is then the only
+// one in the window.
 func (w *window) admit(ctx context.Context, size int) (*request, error) {
 	cost := 0
 	if size > 0 {
 		cost = bufferCost(size)
 	}
-	r, idle := w.tryAdmit(cost)
-	for r == nil && !idle {
+	r := w.tryAdmit(cost)
+	for r == nil {
 		if err := w.awaitRelease(ctx); err != nil {
 			return nil, err
 		}
-		r, idle = w.tryAdmit(cost)
-	}
-	if r == nil {
-		if err := w.shared.scarce.Acquire(ctx, int64(cost)); err != nil {
-			return nil, err
-		}
-		w.mu.Lock()
-		r = w.take(cost, scarceMemory)
-		w.mu.Unlock()
+		r = w.tryAdmit(cost)
 	}
 	if size > 0 {
-		r.payload = getBuffer(size)
+		r.payload = getBuffer(min(size, r.cost))
 	}
 	return r, nil
 }
 
-// tryAdmit returns a request, or else whether the window is empty.
-func (w *window) tryAdmit(cost int) (r *request, idle bool) {
+// tryAdmit returns nil if the connection must wait for its own earlier requests.
+func (w *window) tryAdmit(cost int) *request {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	switch {
 	case w.requests == maxRequests || w.own+w.borrowed+cost > maxConnBytes:
-		return nil, false
+		return nil
 	case w.own+cost <= ownBytes:
-		return w.take(cost, ownMemory), false
+		return w.take(cost, ownMemory)
 	case w.borrowed > 0 && !w.shared.allows(w.borrowed, cost):
-		return nil, false
+		return nil
 	case w.shared.ample.TryAcquire(int64(cost)):
-		return w.take(cost, ampleMemory), false
+		return w.take(cost, ampleMemory)
+	case w.borrowed+cost <= leastShare && w.shared.reserve.TryAcquire(int64(cost)):
+		return w.take(cost, reserveMemory)
+	case w.requests > 0:
+		return nil
+	case cost > leastShare && w.shared.reserve.TryAcquire(leastShare):
+		return w.take(leastShare, reserveMemory)
+	default:
+		return w.take(ownBytes, ownMemory)
 	}
-	return nil, w.requests == 0
 }
 
 // take needs w.mu.
@@ -165,15 +164,14 @@ func (w *window) awaitRelease(ctx context.Context) error {
 
 // release ends r, which must not be used again.
 func (w *window) release(r *request) {
-	r.stopWatch()
 	r.payload.release()
 	w.mu.Lock()
 	switch r.source {
 	case ownMemory:
 	case ampleMemory:
 		w.shared.ample.Release(int64(r.cost))
-	case scarceMemory:
-		w.shared.scarce.Release(int64(r.cost))
+	case reserveMemory:
+		w.shared.reserve.Release(int64(r.cost))
 	}
 	w.requests--
 	w.count(-r.cost, r.source)

@@ -69,10 +69,10 @@ func TestBusyConnectionsShareWhatOneMayHave(t *testing.T) {
 	}
 }
 
-func TestTheServerIsPausedAtItsLimit(t *testing.T) {
+func TestTheServerLendsNoMoreThanItsLimit(t *testing.T) {
 	simulate(t, func(r *rig) {
 		r.server.memory = newSharedMemory(4 * mib)
-		release := r.hold(func(o op) bool { return o.length == mib })
+		release := r.hold(named("read"))
 		var clients []raw
 		for range 6 {
 			c := r.opened()
@@ -81,11 +81,11 @@ func TestTheServerIsPausedAtItsLimit(t *testing.T) {
 			synctest.Wait()
 		}
 		time.Sleep(time.Minute) // A slow device is no reason to disconnect anyone.
-		wantEqual(r.T, "MiB in flight", len(r.calls()), 4)
-
-		small := r.opened()
-		small.send(ask(cmdRead, 0, 1, 0, 64*kib))
-		small.expect(simple(1, 0, make([]byte, 64*kib)))
+		var inFlight int64
+		for _, call := range r.calls() {
+			inFlight += call.length
+		}
+		wantEqual(r.T, "bytes in flight", inFlight, 4*mib+4*ownBytes)
 
 		release()
 		for range 2 {
@@ -94,36 +94,4 @@ func TestTheServerIsPausedAtItsLimit(t *testing.T) {
 			}
 		}
 	})
-}
-
-func TestStalledClientsDoNotStarveOthers(t *testing.T) {
-	for name, stall := range map[string][]byte{
-		"in a payload":   pack(ask(cmdWrite, 0, 1, 0, mib), "x"),
-		"before a reply": ask(cmdRead, 0, 1, 0, mib),
-	} {
-		t.Run(name, func(t *testing.T) {
-			simulate(t, func(r *rig) {
-				r.server.memory = newSharedMemory(2 * mib)
-				first, second, healthy := r.opened(), r.opened(), r.opened()
-				for _, c := range []raw{first, second} {
-					c.send(stall)
-					synctest.Wait()
-				}
-				start := time.Now()
-				for range 3 {
-					healthy.send(ask(cmdWrite, 0, 1, 0, mib), make([]byte, mib))
-					healthy.expect(simple(1, 0))
-				}
-				wantEqual(r.T, "the wait", time.Since(start), stallTimeout)
-				second.expectEnd()
-
-				healthy.expectSilence()
-				r.wantCloses(r.T, false) // The first is in nobody's way.
-				must(r.T, first.Close())
-				synctest.Wait()
-				shared := r.server.memory
-				wantEqual(r.T, "all memory is back", shared.ample.TryAcquire(mib) && shared.scarce.TryAcquire(mib), true)
-			})
-		})
-	}
 }
