@@ -1,6 +1,7 @@
 package sim_test
 
 import (
+	"cmp"
 	"flag"
 	"fmt"
 	"testing"
@@ -11,6 +12,7 @@ import (
 var (
 	firstSeed     = flag.Uint64("seed", 1, "the seed of the first random schedule")
 	scheduleCount = flag.Uint64("schedules", 20, "how many random schedules to run")
+	onlyKind      = flag.String("kind", "", "make every random schedule a `storm` or a disaster")
 	onlyCoded     = flag.Bool("coded", false, "give every random schedule erasure coding, and not every fourth")
 )
 
@@ -19,14 +21,15 @@ func TestRandomSchedules(t *testing.T) {
 	var tally schedule.Tally
 	for seed := *firstSeed; seed < *firstSeed+*scheduleCount; seed++ {
 		coded := *onlyCoded || seed%4 == 0
+		kind := cmp.Or(schedule.Kind(*onlyKind), schedule.Storm)
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
 			t.Cleanup(func() {
 				if t.Failed() {
 					t.Logf("seed %d failed. Goroutines may run in another order, so try it several times:\n"+
-						"go test ./internal/sim -run TestRandomSchedules -seed %d -coded=%t -schedules 1 -count 20 -failfast", seed, seed, coded)
+						"go test ./internal/sim -run TestRandomSchedules -seed %d -kind %s -coded=%t -schedules 1 -count 20 -failfast", seed, seed, kind, coded)
 				}
 			})
-			schedule.Run(t, seed, coded, &tally)
+			schedule.Run(t, kind, seed, coded, &tally)
 		})
 	}
 	t.Logf("counts:\n%v", &tally)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/kelpie/kelpie/internal/buffer"
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/erasure"
 	"github.com/kelpie/kelpie/internal/ids"
@@ -29,7 +30,9 @@ func (c *Cluster) ReadShards(state *catalog.State, r store.Read, frozen bool) (p
 	policy := state.Policies[r.Key.Group.Policy()]
 	code, count := erasure.For(policy.K, policy.M, policy.Cauchy), len(r.Into)/ids.BlockSize
 	first, stripes, _ := code.Span(r.Block, count)
-	reads, err := c.readEachShard(state, store.Read{Key: r.Key, Sees: r.Sees, Block: first}, stripes)
+	room := buffer.Get(len(state.Group(r.Key.Group).InSync) * stripes * ids.BlockSize)
+	defer room.Release()
+	reads, err := c.readEachShard(state, store.Read{Key: r.Key, Sees: r.Sees, Block: first, Into: room.Bytes})
 	if err != nil {
 		return present, err
 	}
@@ -58,14 +61,16 @@ func (c *Cluster) ReadShards(state *catalog.State, r store.Read, frozen bool) (p
 	return code.BlocksOf(present), nil
 }
 
-func (c *Cluster) readEachShard(state *catalog.State, r store.Read, stripes int) (reads []shardRead, err error) {
+// readEachShard divides r.Into among the in-sync disks.
+func (c *Cluster) readEachShard(state *catalog.State, r store.Read) (reads []shardRead, err error) {
 	g := state.Group(r.Key.Group)
-	for _, id := range g.InSync {
+	room, each := r.Into, len(r.Into)/len(g.InSync)
+	for i, id := range g.InSync {
 		s := c.Store(id)
 		if s == nil {
 			continue
 		}
-		r.Key.Shard, r.Into = g.ShardOf(id), make([]byte, stripes*ids.BlockSize)
+		r.Key.Shard, r.Into = g.ShardOf(id), room[i*each:][:each]
 		result, err := s.Read(r)
 		if err != nil {
 			return nil, fmt.Errorf("%v on %s: %w", r.Key, state.DescribeDisk(id), err)

@@ -6,10 +6,14 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync/atomic"
+	"time"
 
+	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/buffer"
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/node"
 	"github.com/kelpie/kelpie/internal/replica"
 	"github.com/kelpie/kelpie/internal/sim"
 	"github.com/kelpie/kelpie/nbd"
@@ -31,7 +35,8 @@ func (s *schedule) connect(gateway *sim.Node, name string, ref catalog.Ref) *cli
 
 // call runs f, and returns the volume as the gateway knew it before and after. It
 // returns no before if f did not run.
-func (c *client) call(ctx context.Context, f func(context.Context, nbd.Device) error) (before, after *catalog.Volume, err error) {
+func (c *client) call(ctx context.Context, writes bool, f func(context.Context, nbd.Device) error) (before, after *catalog.Volume, err error) {
+	began := time.Now()
 	err = c.link.Do(ctx, func(ctx context.Context, device nbd.Device) error {
 		parts := c.gateway.Parts()
 		if parts == nil {
@@ -39,17 +44,42 @@ func (c *client) call(ctx context.Context, f func(context.Context, nbd.Device) e
 		}
 		before = parts.Catalog.State().Volume(c.ref.Volume)
 		defer func() { after = cmp.Or(parts.Catalog.State().Volume(c.ref.Volume), before) }()
+		// A wait for another writer is not one for the cluster.
+		if !writes || before != nil && before.Writer != nil && before.Writer.Client.ID == c.link.Client.ID {
+			defer c.expectReport(ctx, parts)()
+		}
 		return f(ctx, device)
 	})
-	if err != nil && !c.excused(ctx, err) {
+	if err != nil && !c.excused(ctx, began, err) {
 		c.fail("%s got an error from %s: %v", c.who, c.link.Name, err)
 	}
 	return before, after, err
 }
 
+// reportedWithin is how soon status must tell of a request that waits: 5 s, and a margin.
+const reportedWithin = 6 * time.Second
+
+// expectReport fails the schedule if health is ok while a call has long been waiting.
+// The caller calls what it returns when the call ends.
+func (c *client) expectReport(ctx context.Context, parts *node.Parts) (ended func()) {
+	var over atomic.Bool
+	timer := time.AfterFunc(reportedWithin, func() {
+		c.tally.operation("status during a long wait")
+		if parts.Admin.Status(ctx).Health == api.OK && ctx.Err() == nil && !over.Load() {
+			c.fail("health is ok, though %s has waited %v for %s", c.who, reportedWithin, c.link.Name)
+		}
+	})
+	return func() {
+		over.Store(true)
+		timer.Stop()
+	}
+}
+
 // excused reports whether a client may get an error, though every fault passes.
-func (c *client) excused(ctx context.Context, err error) bool {
+func (c *client) excused(ctx context.Context, began time.Time, err error) bool {
 	switch {
+	case errors.Is(err, replica.ErrNoSpace):
+		return c.shortage.since(began)
 	case errors.Is(err, replica.ErrDeleted):
 		return !exists(c.Latest(), c.ref)
 	case errors.Is(err, nbd.ErrDisconnect):
@@ -69,7 +99,7 @@ func (c *client) change(ctx context.Context, v *subject, cells run, trim bool) e
 		value, name = stamp(c.history.stamps.Add(1)), "write"
 	}
 	e := c.history.begin(c.who, cells)
-	before, after, err := c.call(ctx, func(ctx context.Context, device nbd.Device) error {
+	before, after, err := c.call(ctx, true, func(ctx context.Context, device nbd.Device) error {
 		off, length := c.layout.bytes(cells)
 		if trim {
 			return device.Trim(ctx, off, length)
@@ -78,7 +108,7 @@ func (c *client) change(ctx context.Context, v *subject, cells run, trim bool) e
 		defer data.Release()
 		return device.Write(ctx, data.Bytes, off)
 	})
-	c.count(name, err)
+	c.tally.outcome(name, err)
 	if before == nil {
 		return err
 	}
@@ -104,7 +134,7 @@ func (c *client) fetch(ctx context.Context, cells run) (stamps []stamp, before, 
 	off, length := c.layout.bytes(cells)
 	data := buffer.Get(int(length))
 	defer data.Release()
-	before, after, err = c.call(ctx, func(ctx context.Context, device nbd.Device) error { return device.Read(ctx, data.Bytes, off) })
+	before, after, err = c.call(ctx, false, func(ctx context.Context, device nbd.Device) error { return device.Read(ctx, data.Bytes, off) })
 	if err == nil {
 		stamps = c.layout.decode(cells, data.Bytes, off)
 	}
@@ -114,7 +144,8 @@ func (c *client) fetch(ctx context.Context, cells run) (stamps []stamp, before, 
 func (c *client) readVolume(ctx context.Context, v *subject, cells run) error {
 	e := c.history.begin(c.who, cells)
 	stamps, before, after, err := c.fetch(ctx, cells)
-	if c.count("read", err); err == nil && eraOf(&before.View) == eraOf(&after.View) {
+	c.tally.outcome("read", err)
+	if err == nil && eraOf(&before.View) == eraOf(&after.View) {
 		e.kind, e.stamps, e.fence = read, stamps, fenceOf(before)
 		c.finish(e, v, &before.View)
 	}
@@ -123,7 +154,8 @@ func (c *client) readVolume(ctx context.Context, v *subject, cells run) error {
 
 func (c *client) readSnapshot(ctx context.Context, f *frozen, cells run) error {
 	stamps, _, _, err := c.fetch(ctx, cells)
-	if c.count("snapshot read", err); err == nil {
+	c.tally.outcome("snapshot read", err)
+	if err == nil {
 		if err := f.observe(cells, stamps); err != nil {
 			c.fail("%s: %v", c.who, err)
 		}

@@ -3,6 +3,7 @@ package schedule
 import (
 	"math"
 	"math/rand/v2"
+	"slices"
 	"time"
 )
 
@@ -31,4 +32,13 @@ func pick[T any](d dice, choices []T) (choice T) {
 		choice = choices[d.IntN(len(choices))]
 	}
 	return choice
+}
+
+// pickWeighted favours each choice by its weight.
+func pickWeighted[T any](d dice, choices []T, weight func(T) int) T {
+	var urn []T
+	for _, choice := range choices {
+		urn = append(urn, slices.Repeat([]T{choice}, weight(choice))...)
+	}
+	return pick(d, urn)
 }

@@ -1,6 +1,7 @@
 package schedule
 
 import (
+	"context"
 	"slices"
 	"time"
 
@@ -34,6 +35,10 @@ var faults = []fault{
 	{"slow disk", 3, (*blow).slowDisk},
 	{"failing disk", 1, func(b *blow) { b.breakDisk((*fakedisk.Disk).Fail) }},
 	{"failing syncs", 1, func(b *blow) { b.breakDisk((*fakedisk.Disk).FailSyncs) }},
+	{"full disk", 2, (*blow).fillDisk},
+	{"restart during a flatten", 2, (*blow).interruptFlatten},
+	{"power loss of a rack", 1, (*blow).blackOutRack},
+	{"suspended host", 2, (*blow).suspend},
 	{"rot", 3, (*blow).rot},
 	{"loss of a disk", 1, (*blow).loseDisk},
 	{"loss of a node", 1, (*blow).loseNode},
@@ -48,11 +53,8 @@ type blow struct {
 }
 
 func (s *schedule) strike(d dice) {
-	var urn []fault
-	for _, f := range faults {
-		urn = append(urn, slices.Repeat([]fault{f}, f.weight)...)
-	}
-	f, b := pick(d, urn), &blow{schedule: s, dice: d, node: s.someNode(d)}
+	f := pickWeighted(d, faults, func(f fault) int { return f.weight })
+	b := &blow{schedule: s, dice: d, node: s.someNode(d)}
 	// The leader and the writers have the most to lose.
 	if n := pick(d, []*sim.Node{nil, nil, s.Leading(), b.writer()}); n != nil {
 		b.node = n
@@ -65,7 +67,13 @@ func (s *schedule) strike(d dice) {
 }
 
 // last is how long a fault lasts: from too short to notice, to an election or three.
-func (b *blow) last() { b.pause(b.lapse(30*time.Millisecond, 5*time.Second)) }
+// Some stay for the rest of the storm, while others come and go.
+func (b *blow) last() {
+	if b.oneIn(12) {
+		b.pause(b.length)
+	}
+	b.pause(b.lapse(30*time.Millisecond, 5*time.Second))
+}
 
 func (b *blow) other() *sim.Node {
 	return pick(b.dice, slices.DeleteFunc(slices.Clone(b.Nodes()), func(n *sim.Node) bool { return n == b.node }))
@@ -121,6 +129,20 @@ func (b *blow) blackOut() {
 	}
 }
 
+func (b *blow) blackOutRack() {
+	rack := slices.DeleteFunc(slices.Clone(b.Nodes()), func(n *sim.Node) bool { return n.Config.Zone != b.node.Config.Zone })
+	if b.missed = b.node.Config.Zone == ""; b.missed {
+		return
+	}
+	for _, n := range rack {
+		b.PowerOff(n.Name)
+	}
+	b.last()
+	for _, n := range rack {
+		b.revive(n)
+	}
+}
+
 func (b *blow) split(bothWays bool) {
 	nodes := slices.Clone(b.Nodes())
 	b.Shuffle(len(nodes), func(i, j int) { nodes[i], nodes[j] = nodes[j], nodes[i] })
@@ -148,6 +170,34 @@ func (b *blow) cut(from, to []*sim.Node) (heal func()) {
 	}
 	each(func(from, to string) { b.Tracef("cut from %s to %s", from, to); b.Net.Cut(from, to) })
 	return func() { each(b.Net.Heal) }
+}
+
+// suspend puts a host to sleep while it has a reader, which reads again before the host
+// has heard from anyone.
+func (b *blow) suspend() {
+	if b.missed = b.suspending.Swap(true); b.missed {
+		return
+	}
+	defer b.suspending.Store(false)
+	volumes, _ := b.roster.living(b.Latest())
+	v := pick(b.dice, volumes)
+	c := b.connect(b.node, v.name, v.ref())
+	defer c.link.Close()
+	readAll := func() {
+		ctx, cancel := context.WithTimeout(b.storm, 200*time.Millisecond)
+		defer cancel()
+		for _, window := range b.layout.windows {
+			_ = c.readVolume(ctx, v, window) // The history has what it saw.
+		}
+	}
+	readAll()
+	alone := []*sim.Node{b.node}
+	defer b.cut(alone, b.Nodes())()
+	defer b.cut(b.Nodes(), alone)()
+	resume := b.Suspend(b.node.Name)
+	b.pause(b.lapse(time.Second, 5*time.Second))
+	resume()
+	readAll()
 }
 
 func (b *blow) delay() {

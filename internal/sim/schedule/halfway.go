@@ -3,8 +3,11 @@ package schedule
 import (
 	"cmp"
 	"context"
+	"slices"
 	"time"
 
+	"github.com/kelpie/kelpie/internal/node"
+	"github.com/kelpie/kelpie/internal/poll"
 	"github.com/kelpie/kelpie/internal/sim"
 )
 
@@ -62,4 +65,45 @@ func (c *client) writeWithin(limit time.Duration, v *subject, cells run) error {
 	ctx, cancel := context.WithTimeout(c.storm, limit)
 	defer cancel()
 	return c.change(ctx, v, cells, false)
+}
+
+// interruptFlatten restarts a node while it holds a clone in order to flatten it.
+func (b *blow) interruptFlatten() {
+	b.missed = true
+	v := b.someClone()
+	if v == nil {
+		return
+	}
+	b.release(b.dice, v)
+	ctx, cancel := context.WithTimeout(b.storm, time.Second)
+	defer cancel()
+	b.weather.Go(func() {
+		defer cancel()
+		_ = b.node.Do(ctx, func(ctx context.Context, p *node.Parts) error { return p.Gateway.Flatten(ctx, v.id, nil) })
+	})
+	for b.missed && poll.Sleep(ctx, b.latency/2) {
+		now := b.Latest().Volume(v.id)
+		b.missed = now == nil || now.Writer == nil || !now.Writer.Client.Errand
+	}
+	if !b.missed {
+		pick(b.dice, []func(string){b.Stop, b.Kill, b.PowerOff})(b.node.Name)
+		b.restart()
+	}
+}
+
+// someClone returns a volume that has an origin, and tries to make one if there is none.
+func (b *blow) someClone() *subject {
+	find := func() *subject {
+		state := b.Latest()
+		volumes, _ := b.roster.living(state)
+		return pick(b.dice, slices.DeleteFunc(volumes, func(v *subject) bool { return state.Volume(v.id).Origin.Volume == 0 }))
+	}
+	if v := find(); v != nil {
+		return v
+	}
+	volumes, _ := b.roster.living(b.Latest())
+	for _, f := range b.snapshot(b.dice, []*subject{pick(b.dice, volumes)}) {
+		b.clone(b.dice, f, len(volumes))
+	}
+	return find()
 }

@@ -7,7 +7,6 @@ import (
 
 	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/catalog"
-	"github.com/kelpie/kelpie/internal/sim"
 )
 
 const longestProbe = 2500 * time.Millisecond
@@ -20,8 +19,9 @@ func (s *schedule) heal() {
 	s.Net.SetLatency(50*time.Microsecond, 250*time.Microsecond)
 	s.Await("the operator's last command", func() bool { s.tend(); return !s.operating.Load() })
 	s.Await("a quorum", func() bool { s.tend(); return s.Admin().Status(s.Context()).Quorum })
-	s.replaceLosses()
+	// What is lost for good stays so for now: no guest may have to wait for the operator.
 	s.Await("every client to be answered", func() bool { s.tend(); return s.acting.Load() == 0 })
+	s.replaceLosses()
 	// A probe that was sent to a dead node may yet eject it, though it is back.
 	time.Sleep(longestProbe)
 	s.AwaitHealthy()
@@ -67,10 +67,11 @@ func (s *schedule) replaceLosses() {
 
 // soundZones counts the zones with a disk that is neither lost nor being drained.
 func (s *schedule) soundZones() int {
-	state, zones := s.Latest(), map[*sim.Node]bool{}
+	state, zones := s.Latest(), map[string]bool{}
 	for _, d := range state.Placeable(true) {
-		if n := s.Node(d.Zone); !s.doom.took(n) && !slices.Contains(s.doom.disks, d.ID) {
-			zones[n] = true
+		n := s.Node(state.Nodes[state.Disks[d.ID].Node].Name)
+		if !s.doom.took(n) && !slices.Contains(s.doom.disks, d.ID) {
+			zones[d.Zone] = true
 		}
 	}
 	return len(zones)

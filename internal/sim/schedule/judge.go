@@ -3,8 +3,6 @@ package schedule
 import (
 	"maps"
 	"slices"
-
-	"github.com/kelpie/kelpie/api"
 )
 
 // judge checks a cluster that has healed, and all that was seen of it.
@@ -31,14 +29,9 @@ func (s *schedule) judge(d dice) {
 // checkCopies has every copy enter the history. Only rot excuses a scrub, which
 // would otherwise hide a difference by mending it.
 func (s *schedule) checkCopies() {
-	s.Await("the volumes to be settled", func() bool {
-		for v := range s.Latest().Unsettled() {
-			if v.Writer != nil { // It would be kept a while for a client that has vanished.
-				_, _ = s.Admin().ReleaseVolume(s.Within(commandTimeout), api.VolumeName{Name: v.Name})
-			}
-			return false
-		}
-		return true
+	// Every client has left, so the cluster must take each volume back by itself.
+	s.Await("the volumes to be released and settled", func() bool {
+		return len(slices.Collect(s.Latest().Unsettled())) == 0
 	})
 	s.auditAll()
 	result, err := s.Admin().Scrub(s.Patiently())

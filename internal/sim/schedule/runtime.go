@@ -2,14 +2,13 @@ package schedule
 
 import (
 	"runtime"
-	"runtime/debug"
 	"testing"
 )
 
 const (
 	// heapBallast keeps the collector from running often, and from giving memory back
 	// between schedules. It is never touched, so it takes no real memory.
-	heapBallast = 48 << 20
+	heapBallast = 96 << 20
 	// stackBallast makes goroutines start with stacks that they seldom outgrow: Go
 	// starts them at the mean size of those that exist.
 	stackBallast = 8 << 20
@@ -18,13 +17,12 @@ const (
 // TuneRuntime sets Go's runtime up for schedules until the test ends. A cluster on a
 // fake clock has work for one core, and on one its goroutines run in a steadier order.
 func TuneRuntime(t *testing.T) {
-	procs, percent := runtime.GOMAXPROCS(1), debug.SetGCPercent(400)
+	procs := runtime.GOMAXPROCS(1)
 	done := make(chan struct{})
 	go holdBallast(done)
 	t.Cleanup(func() {
 		close(done)
 		runtime.GOMAXPROCS(procs)
-		debug.SetGCPercent(percent)
 	})
 }
 

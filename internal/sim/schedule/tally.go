@@ -26,6 +26,14 @@ func (t *Tally) add(what string) {
 func (t *Tally) operation(name string) { t.add("operations: " + name) }
 func (t *Tally) fault(name string)     { t.add("faults: " + name) }
 
+// outcome counts an operation that may have failed.
+func (t *Tally) outcome(name string, err error) {
+	if err != nil {
+		name += ", unanswered or refused"
+	}
+	t.operation(name)
+}
+
 // String returns a line for each count: the number, a tab, and what it counts.
 func (t *Tally) String() string {
 	t.mu.Lock()

@@ -1,9 +1,3 @@
-// Package schedule draws a story for the simulator from a seed: a cluster, guests
-// and an operator at work on it, and a storm of faults. Once the storm is over the
-// cluster must heal, and the history of every byte must be linearizable.
-//
-// A seed decides every choice, but not the order in which Go runs goroutines that
-// are ready at one instant. A failure may take several runs to show again.
 package schedule
 
 import (
@@ -16,7 +10,6 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
-	"testing/cryptotest"
 	"time"
 
 	"github.com/kelpie/kelpie/api"
@@ -30,7 +23,7 @@ import (
 // commandTimeout is how long the operator waits for an answer in the storm.
 const commandTimeout = 3 * time.Second
 
-// schedule is what the actors of one story share.
+// schedule is what the actors of one storm share.
 type schedule struct {
 	*sim.Cluster
 	plan
@@ -38,20 +31,23 @@ type schedule struct {
 	history history
 	roster  roster
 
-	storm     context.Context // Ends when faults and work stop.
-	calm      context.CancelFunc
-	actors    sync.WaitGroup // Guests and the operator.
-	acting    atomic.Int64
-	weather   sync.WaitGroup // Faults that have yet to pass.
-	doom      doom
-	retiring  sync.Map // The nodes that the operator has set out to remove.
-	failed    atomic.Bool
-	operating atomic.Bool
+	storm      context.Context // Ends when faults and work stop.
+	calm       context.CancelFunc
+	actors     sync.WaitGroup // Guests and the operator.
+	acting     atomic.Int64
+	weather    sync.WaitGroup // Faults that have yet to pass.
+	doom       doom
+	retiring   sync.Map // The nodes that the operator has set out to remove.
+	shortage   shortage
+	failed     atomic.Bool
+	operating  atomic.Bool
+	suspending atomic.Bool // One host sleeps at a time.
 }
 
 // plan is what is decided before the cluster starts.
 type plan struct {
 	nodes   int
+	racks   int // With 0, each node is a zone.
 	disks   []int
 	schemes []catalog.Scheme // Of each of the first volumes.
 	layout  *layout
@@ -87,6 +83,9 @@ func newPlan(d dice, coded bool) plan {
 	if d.oneIn(6) || coded && d.oneIn(4) {
 		p.schemes = append(p.schemes, copies())
 	}
+	if p.nodes > max(3, p.width()) && d.oneIn(3) {
+		p.racks = d.between(max(3, p.width()), p.nodes-1)
+	}
 	return p
 }
 
@@ -105,14 +104,9 @@ func (p plan) fragile() bool {
 	return slices.ContainsFunc(p.schemes, func(s catalog.Scheme) bool { return s.Minimum() == s.Needed() })
 }
 
-// Run runs the schedule of a seed, with erasure coding or without, and counts in tally
-// what it does. The test may not be parallel, because the seed also replaces the
-// process's randomness.
-func Run(t *testing.T, seed uint64, coded bool, tally *Tally) {
-	cryptotest.SetGlobalRandom(t, seed)
+func runStorm(t *testing.T, seed uint64, coded bool, tally *Tally) {
 	d := newDice(seed)
 	p := newPlan(d, coded)
-	tally.add("schedules")
 	if coded {
 		tally.add("schedules with a code: " + p.schemes[0].String())
 	}
@@ -126,12 +120,12 @@ func Run(t *testing.T, seed uint64, coded bool, tally *Tally) {
 		s.rage(d)
 		s.heal()
 		s.judge(d)
-	}, sim.Seed(seed), sim.Disks(p.disks...), sim.Groups(16), sim.TLS(seed%25 == 0))
+	}, append(commonOptions(seed), sim.Disks(p.disks...), sim.Racks(p.racks), sim.Groups(16))...)
 }
 
 func (s *schedule) prepare() {
-	s.Tracef("%d nodes with %v disks, volumes of %v, a storm of %v, latency %v, rebuild after %v",
-		s.nodes, s.disks, s.schemes, s.length, s.latency, s.rebuildAfter)
+	s.Tracef("%d nodes in %d racks with %v disks, volumes of %v, a storm of %v, latency %v, rebuild after %v",
+		s.nodes, s.racks, s.disks, s.schemes, s.length, s.latency, s.rebuildAfter)
 	_, err := s.Admin().Set(s.Patiently(), api.SettingsChange{RebuildAfterSeconds: new(s.rebuildAfter.Seconds())})
 	s.OK(err)
 	for i, scheme := range s.schemes {
@@ -180,13 +174,6 @@ func (s *schedule) fail(format string, args ...any) {
 // pause reports whether the storm still goes on after some time.
 func (s *schedule) pause(d time.Duration) bool { return poll.Sleep(s.storm, d) }
 
-func (s *schedule) count(name string, err error) {
-	if err != nil {
-		name += ", unanswered or refused"
-	}
-	s.tally.operation(name)
-}
-
 func (s *schedule) isMember(n *sim.Node) bool {
 	_, err := s.Latest().NodeNamed(n.Name)
 	return err == nil
@@ -216,7 +203,8 @@ func (s *schedule) command(d dice, what string, run func(context.Context, *node.
 	s.Tracef("%s is asked to %s", n.Name, what)
 	err := n.Do(ctx, run)
 	s.Tracef("%s has tried to %s: error %q", n.Name, what, fmt.Sprint(err))
-	if s.count(strings.Fields(what)[0], err); errors.Is(err, replica.ErrDamaged) {
+	s.tally.outcome(strings.Fields(what)[0], err)
+	if errors.Is(err, replica.ErrDamaged) {
 		s.fail("%s could not %s: %v", n.Name, what, err)
 	}
 	return err
