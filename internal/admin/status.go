@@ -7,6 +7,7 @@ import (
 	"github.com/kelpie/kelpie/internal/health"
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/replica"
+	"github.com/kelpie/kelpie/internal/wire"
 )
 
 // Status judges the cluster. It answers without a quorum.
@@ -57,6 +58,9 @@ func (a *Admin) serveReport(context.Context, ids.Node, api.None) (health.Report,
 			disk.Fault = err.Error()
 		}
 		report.Disks[store.Label().Disk] = disk
+	}
+	for node, path := range a.node.Endpoint.BadPaths() {
+		report.BadLinks = append(report.BadLinks, health.BadLink{To: node, Blocked: path == wire.Blocked})
 	}
 	for _, troubles := range a.node.Troubles {
 		report.Troubles = append(report.Troubles, troubles()...)

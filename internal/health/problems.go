@@ -48,6 +48,9 @@ func (s Survey) downNodes() (problems []string) {
 		case answeredAnother:
 			problems = append(problems, fmt.Sprintf("node %s does not answer %s, although it answers other nodes\n"+
 				"Check the link between the two.", n.Name, s.State.Nodes[s.Self].Name))
+		case len(s.badPeers(true)[id]) > 0:
+			problems = append(problems, fmt.Sprintf("node %s is down: its links drop large packets%s\n"+
+				"It is running, and returns by itself once they are mended.", n.Name, s.strandedWriters(id)))
 		case n.Mode == api.Maintenance:
 			problems = append(problems, fmt.Sprintf("node %s is down for maintenance, so what it holds is not rebuilt\n"+
 				"Start it again, and then run: kelpie node maintenance %[1]s off", n.Name))

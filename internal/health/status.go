@@ -41,7 +41,7 @@ func (s Survey) Status() api.Status {
 		status.Volumes++
 	}
 	grave := slices.Concat(s.troubles(true), s.noQuorum(), s.blocked())
-	lesser := slices.Concat(s.downNodes(), s.badDisks(), s.troubles(false), s.missing(), s.lostBlocks(), s.unvouched())
+	lesser := slices.Concat(s.badLinks(), s.downNodes(), s.badDisks(), s.troubles(false), s.missing(), s.lostBlocks(), s.unvouched())
 	if len(grave) > 0 {
 		status.Health = api.Unavailable
 	} else if len(lesser) > 0 {

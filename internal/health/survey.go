@@ -41,6 +41,8 @@ type Report struct {
 	BytesLeft, BytesPerSecond int64
 	// Damage is what it found bad on every copy.
 	Damage []Damage
+	// BadLinks are its links that drop large packets.
+	BadLinks []BadLink `json:",omitempty"`
 	// Troubles are the problems that only this node can see.
 	Troubles []Trouble `json:",omitempty"`
 }

@@ -101,6 +101,7 @@ func (p *peers) suspect(disk ids.Disk) {
 		ctx, cancel := context.WithTimeout(p.tasks.ctx, verdictTimeout)
 		defer cancel()
 		node := state.Disks[disk].Node
+		p.endpoint.CheckPath(node)
 		witness, err := p.complain(ctx, disk)
 		if err == nil && witness != 0 && witness != p.self && witness != node && !p.reaches(node) {
 			p.detour(node, witness)

@@ -17,6 +17,7 @@ type conn struct {
 	in, out                     *pipe
 	err                         error // Why this end is gone.
 	readDeadline, writeDeadline time.Time
+	abortive                    bool // Close resets the connection.
 }
 
 func (c *conn) Read(b []byte) (int, error) {
@@ -91,7 +92,19 @@ func (c *conn) check(op string, deadline time.Time) error {
 func (c *conn) Close() error {
 	c.net.mu.Lock()
 	defer c.net.mu.Unlock()
+	if c.abortive && c.err == nil {
+		c.out.discard()
+		c.close(syscall.ECONNRESET)
+	}
 	c.close(io.EOF)
+	return nil
+}
+
+// SetLinger with 0 makes Close drop what is unread and send a reset, as in TCP.
+func (c *conn) SetLinger(seconds int) error {
+	c.net.mu.Lock()
+	defer c.net.mu.Unlock()
+	c.abortive = seconds == 0
 	return nil
 }
 

@@ -13,6 +13,16 @@ func (n *Net) Cut(from, to string) {
 	n.link(n.machine(from), n.machine(to)).cut = true
 }
 
+// DropLarge drops the segments of over limit bytes from one host to another, as a port
+// with too low an MTU does. A connection stalls for good at the first, while dials and
+// small writes on other connections work. A write is one segment, of at most JumboMSS
+// bytes, or of less on a connection from DialClamped. Heal and HealAll undo it.
+func (n *Net) DropLarge(from, to string, limit int) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.link(n.machine(from), n.machine(to)).limit = limit
+}
+
 // Isolate cuts a host from all others in both directions, later ones too.
 func (n *Net) Isolate(host string) {
 	n.mu.Lock()
@@ -31,11 +41,12 @@ func (n *Net) Isolate(host string) {
 func (n *Net) Heal(from, to string) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.link(n.machine(from), n.machine(to)).cut = false
+	l := n.link(n.machine(from), n.machine(to))
+	l.cut, l.limit = false, 0
 	n.resume()
 }
 
-// HealAll undoes every Cut and Isolate.
+// HealAll undoes every Cut, DropLarge and Isolate.
 func (n *Net) HealAll() {
 	n.mu.Lock()
 	defer n.mu.Unlock()
@@ -43,7 +54,7 @@ func (n *Net) HealAll() {
 		m.isolated = false
 	}
 	for _, l := range n.links {
-		l.cut = false
+		l.cut, l.limit = false, 0
 	}
 	n.resume()
 }

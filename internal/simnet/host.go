@@ -51,6 +51,11 @@ func (h *Host) Listen(addr string) (net.Listener, error) {
 
 // Dial connects to an address. It takes one round trip.
 func (h *Host) Dial(ctx context.Context, addr string) (net.Conn, error) {
+	return h.DialClamped(ctx, addr, JumboMSS)
+}
+
+// DialClamped is Dial for a connection whose segments, both ways, are at most mss bytes.
+func (h *Host) DialClamped(ctx context.Context, addr string, mss int) (net.Conn, error) {
 	n := h.net
 	defer context.AfterFunc(ctx, func() { broadcast(n.changed) })()
 	n.mu.Lock()
@@ -70,7 +75,7 @@ func (h *Host) Dial(ctx context.Context, addr string) (net.Conn, error) {
 		case n.listeners[addr] == nil:
 			return nil, opError("dial", addr, syscall.ECONNREFUSED)
 		default:
-			return h.connect(n.listeners[addr]), nil
+			return h.connect(n.listeners[addr], mss), nil
 		}
 	}
 }
@@ -86,10 +91,10 @@ func (h *Host) reaches(addr string) bool {
 	return !target.off && !n.link(h.machine, target).cut && !n.link(target, h.machine).cut
 }
 
-func (h *Host) connect(l *listener) *conn {
+func (h *Host) connect(l *listener, mss int) *conn {
 	n := h.net
-	there := newPipe(n, n.link(h.machine, l.host.machine))
-	back := newPipe(n, n.link(l.host.machine, h.machine))
+	there := newPipe(n, n.link(h.machine, l.host.machine), mss)
+	back := newPipe(n, n.link(l.host.machine, h.machine), mss)
 	near := &conn{net: n, addr: n.freeAddress(h.machine.name), in: back, out: there}
 	far := &conn{net: n, addr: l.addr, in: there, out: back, peer: near}
 	near.peer = far

@@ -16,6 +16,9 @@ const (
 	defaultMaxLatency = 250 * time.Microsecond
 )
 
+// JumboMSS is the largest segment of a connection, unless it is clamped.
+const JumboMSS = 8960
+
 // Net is a network of named hosts.
 type Net struct {
 	seed uint64
@@ -46,6 +49,7 @@ type span struct{ least, most time.Duration }
 type link struct {
 	from, to *machine
 	cut      bool
+	limit    int // If not 0, the largest segment that passes.
 	latency  span
 	random   *rand.Rand
 }

@@ -22,12 +22,12 @@ type segment struct {
 type pipe struct {
 	link               *link
 	segments           []segment
-	size               int
+	size, mss          int
 	readable, writable sync.Cond
 }
 
-func newPipe(n *Net, l *link) *pipe {
-	p := &pipe{link: l}
+func newPipe(n *Net, l *link, mss int) *pipe {
+	p := &pipe{link: l, mss: mss}
 	p.readable.L, p.writable.L = &n.mu, &n.mu
 	return p
 }
@@ -43,13 +43,17 @@ func (p *pipe) write(b []byte) {
 func (p *pipe) finish(end error) { p.push(segment{end: end}) }
 
 func (p *pipe) push(s segment) {
-	if !p.link.cut {
+	if p.passes(s) {
 		s.due = time.Now().Add(p.link.delay())
 	}
 	p.segments = append(p.segments, s)
 	if len(p.segments) == 1 {
 		p.readable.Broadcast()
 	}
+}
+
+func (p *pipe) passes(s segment) bool {
+	return !p.link.cut && (p.link.limit == 0 || min(len(s.unread), p.mss) <= p.link.limit)
 }
 
 // read takes what has arrived. If that is nothing, next is when more will.
@@ -86,7 +90,7 @@ func (s *segment) arrived(now time.Time) bool { return !s.due.IsZero() && !s.due
 // resume sends the stalled segments on, if the link is whole.
 func (p *pipe) resume() {
 	for i := range p.segments {
-		if s := &p.segments[i]; s.due.IsZero() && !p.link.cut {
+		if s := &p.segments[i]; s.due.IsZero() && p.passes(*s) {
 			s.due = time.Now().Add(p.link.delay())
 		}
 	}

@@ -35,6 +35,9 @@ type mediator struct {
 func (m *mediator) keep(ctx context.Context, l leader) {
 	for seen := l.Catalog.State(); poll.Sleep(ctx, time.Until(m.handedOver.Add(handOverGap))); {
 		alarmed := m.awaitDoubt(ctx, l.Catalog, seen)
+		for _, node := range alarmed {
+			l.Endpoint.CheckPath(node)
+		}
 		seen = l.Catalog.State()
 		heirs := l.betterConnected(ctx, seen, append(alarmed, downNodes(seen)...))
 		if len(heirs) == 0 {
@@ -140,7 +143,11 @@ func (s *Steward) serveReach(ctx context.Context, _ ids.Node, nodes []ids.Node) 
 	ctx, cancel := patiently(ctx, reachLimit)
 	defer cancel()
 	missed := gather(nodes, func(node ids.Node) (struct{}, bool) {
-		return struct{}{}, node != s.config.Self && s.config.Endpoint.Ping(ctx, node) != nil
+		ping := s.config.Endpoint.Ping
+		if s.config.Catalog.State().Nodes[node].Down {
+			ping = s.config.Endpoint.Probe // It may be down because its port drops large packets.
+		}
+		return struct{}{}, node != s.config.Self && ping(ctx, node) != nil
 	})
 	return slices.Collect(maps.Keys(missed)), nil
 }

@@ -83,6 +83,12 @@ func (s *sentry) visit(ctx context.Context) error {
 }
 
 func (s *sentry) revive(ctx context.Context, state *catalog.State, c catalog.Revive) error {
+	// Behind a link that passes only checks, its disks would hold up writes again.
+	probing, cancel := patiently(ctx, patientLimit)
+	defer cancel()
+	if err := s.Endpoint.Probe(probing, s.record.node); err != nil {
+		return err
+	}
 	if err := s.office.Propose(ctx, c); err != nil {
 		return err
 	}

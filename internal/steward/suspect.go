@@ -59,7 +59,13 @@ func (j *judge) close() {
 	j.trials.close()
 }
 
-func (j *judge) serve(ctx context.Context, o *consensus.Office, _ ids.Node, disk ids.Disk) (ids.Node, error) {
+func (j *judge) serve(ctx context.Context, o *consensus.Office, gateway ids.Node, disk ids.Disk) (ids.Node, error) {
+	// The probe is small, so it would pass a link that drops the gateway's requests.
+	if d, ok := j.Catalog.State().Disks[disk]; ok && d.Node == j.Self {
+		j.Endpoint.CheckPath(gateway)
+	} else if ok {
+		j.Endpoint.CheckPath(d.Node)
+	}
 	return j.trials.do(ctx, disk, func(ctx context.Context) (ids.Node, error) { return try(ctx, leader{j.Config, o}, disk) })
 }
 

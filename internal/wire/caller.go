@@ -28,17 +28,18 @@ type result struct {
 type caller struct {
 	conn    *conn
 	node    ids.Node
-	active  chan struct{} // Tells the watchdog that a call began.
-	results sync.Pool     // Of empty channels for one result.
+	doubt   func(ids.Node) // Has the path checked.
+	active  chan struct{}  // Tells the watchdog that a call began.
+	results sync.Pool      // Of empty channels for one result.
 
 	mu      sync.Mutex
 	lastID  uint64
 	waiting map[uint64]chan result
 }
 
-func startCaller(c *conn, node ids.Node, tasks *sync.WaitGroup) *caller {
+func startCaller(c *conn, node ids.Node, doubt func(ids.Node), tasks *sync.WaitGroup) *caller {
 	c.socket.outbox = newOutbox()
-	k := &caller{conn: c, node: node, active: make(chan struct{}, 1), waiting: map[uint64]chan result{}}
+	k := &caller{conn: c, node: node, doubt: doubt, active: make(chan struct{}, 1), waiting: map[uint64]chan result{}}
 	k.results.New = func() any { return make(chan result, 1) }
 	tasks.Go(c.flush)
 	tasks.Go(k.watch)
@@ -150,6 +151,9 @@ func (k *caller) watchUntilIdle() {
 		case !k.conn.socket.heard.Swap(false):
 			silent++
 			k.conn.nudge(kindPing)
+			if silent > 1 {
+				k.doubt(k.node) // Not even a ping gets through.
+			}
 		case k.idle():
 			return
 		default:

@@ -57,6 +57,15 @@ func (c *conn) close(cause error) {
 	_ = c.socket.Close()
 }
 
+// abort is close for a connection that may be wedged. It sends a reset, since an orderly
+// end would wait behind the segment that is stuck, and the peer would never hear of it.
+func (c *conn) abort(cause error) {
+	if tcp, ok := c.socket.Conn.(interface{ SetLinger(seconds int) error }); ok {
+		_ = tcp.SetLinger(0) // It fails only if the connection is closed.
+	}
+	c.close(cause)
+}
+
 // err returns why the connection ended, or nil if it has not.
 func (c *conn) err() error { return context.Cause(c.ctx) }
 

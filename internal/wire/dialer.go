@@ -16,6 +16,9 @@ import (
 // so a fresh dial finds a healed link sooner.
 const dialTimeout = 2 * time.Second
 
+// clampedMSS makes packets that fit the least MTU of IPv6, 1,280 bytes.
+const clampedMSS = 1200
+
 var errNoAddress = errors.New("its address is not known")
 
 // route is a node, and what a connection to it is for.
@@ -32,16 +35,25 @@ type dialed struct {
 }
 
 // dialer opens connections to other nodes.
-type dialer struct{ *local }
+type dialer struct {
+	*local
+	doubt func(ids.Node) // Has a path checked.
+}
 
 // race dials all addresses at once, so that a dead one delays nothing, and
 // keeps the first connection that reaches the node.
 func (d *dialer) race(ctx context.Context, r route, addresses []string) dialed {
+	way := d.paths.get(r.node)
+	if way.state == Blocked {
+		return dialed{err: unreachable(r.node, errBlocked)}
+	}
+	// A handshake has large packets too.
+	defer time.AfterFunc(beat, func() { d.doubt(r.node) }).Stop()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	outcomes := make(chan dialed)
 	for _, address := range addresses {
-		go func() { outcomes <- d.dial(ctx, r, address) }()
+		go func() { outcomes <- d.dial(ctx, r, address, way) }()
 	}
 	var won dialed
 	var failures error
@@ -64,12 +76,14 @@ func (d *dialer) race(ctx context.Context, r route, addresses []string) dialed {
 	return won
 }
 
-func (d *dialer) dial(ctx context.Context, r route, address string) dialed {
-	raw, err := dialRaw(ctx, d.config.Network, address)
+func (d *dialer) dial(ctx context.Context, r route, address string, way path) dialed {
+	raw, err := dialRaw(ctx, d.config.Network, address, way.state)
 	if err != nil {
 		return dialed{err: err}
 	}
 	c := d.open(raw, tls.Client)
+	unbind := context.AfterFunc(way.lasts, func() { c.abort(errPathChanged) })
+	context.AfterFunc(c.ctx, func() { unbind() })
 	stop := context.AfterFunc(ctx, func() { c.close(context.Cause(ctx)) })
 	answer, err := d.handshake(c, r)
 	if !stop() {
@@ -102,10 +116,14 @@ func (d *dialer) handshake(c *conn, r route) (hello, error) {
 
 // dialRaw keeps its own deadline out of the error's chain, where a caller
 // would take it for the end of the caller's context.
-func dialRaw(ctx context.Context, n Network, address string) (net.Conn, error) {
+func dialRaw(ctx context.Context, n Network, address string, way Path) (raw net.Conn, err error) {
 	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
 	defer cancel()
-	raw, err := n.Dial(ctx, address)
+	if way == Clamped {
+		raw, err = n.DialClamped(ctx, address, clampedMSS)
+	} else {
+		raw, err = n.Dial(ctx, address)
+	}
 	if errors.Is(err, context.DeadlineExceeded) || errors.Is(err, context.Canceled) {
 		return nil, fmt.Errorf("no answer from %s", address)
 	}

@@ -47,6 +47,7 @@ type local struct {
 	config  Config
 	tls     atomic.Pointer[tls.Config]
 	roster  roster
+	paths   paths
 	traffic traffic
 	ctx     context.Context // Ends with Close.
 	tasks   sync.WaitGroup
@@ -60,7 +61,7 @@ func New(config Config) (*Endpoint, error) {
 	if config.Log == nil {
 		config.Log = slog.New(slog.DiscardHandler)
 	}
-	l := &local{config: config}
+	l := &local{config: config, paths: paths{byNode: map[ids.Node]*path{}}}
 	if err := l.Show(config.Identity); err != nil {
 		return nil, err
 	}
@@ -68,18 +69,20 @@ func New(config Config) (*Endpoint, error) {
 	l.ctx, cancel = context.WithCancelCause(context.Background())
 	l.roster = roster{authority: config.Identity.Authority, admit: config.Admit, conns: map[*conn]*pki.Peer{}}
 
-	e := &Endpoint{local: l, handlers: handlers{}, dialer: &dialer{l}, started: make(chan struct{})}
+	e := &Endpoint{local: l, handlers: handlers{}, started: make(chan struct{})}
+	e.dialer = &dialer{l, e.CheckPath}
 	e.pool = newPool(e.dialer)
 	e.acceptor = newAcceptor(l, e.handlers, e.pool)
 	e.close = sync.OnceValue(func() error {
 		cancel(errClosed)
 		err := config.Listener.Close()
 		e.pool.close()
+		l.paths.close()
 		l.roster.close()
 		l.tasks.Wait()
 		return err
 	})
-	e.Handle(opPing, func(context.Context, ids.Node, Message) (Message, error) { return Message{}, nil })
+	e.Handle(opPing, e.servePing)
 	return e, nil
 }
 

@@ -53,7 +53,7 @@ func Enroll(ctx context.Context, n Network, addr string, fingerprint, request []
 }
 
 func exchange(ctx context.Context, n Network, addr string, fingerprint []byte, f frame) (header, Message, error) {
-	raw, err := dialRaw(ctx, n, addr)
+	raw, err := dialRaw(ctx, n, addr, Sound)
 	if err != nil {
 		return header{}, Message{}, err
 	}

@@ -121,7 +121,7 @@ func (p *pool) finish(r route, a *attempt, d dialed) {
 			p.tasks.Go(func() { d.conn.close(errMoved) })
 		}
 	case d.err == nil:
-		a.caller = startCaller(d.conn, r.node, &p.tasks)
+		a.caller = startCaller(d.conn, r.node, p.doubt, &p.tasks)
 	default:
 		a.err, a.retryAt = d.err, time.Now().Add(backOff)
 	}

@@ -26,6 +26,9 @@ func (e *Endpoint) DialStream(ctx context.Context, to ids.Node) (net.Conn, error
 	if d.err != nil {
 		return nil, cmp.Or(ctx.Err(), d.err)
 	}
+	// A stream has no pings to show that it is wedged.
+	overdue := time.AfterFunc(beat, func() { e.CheckPath(to) })
+	context.AfterFunc(d.conn.ctx, func() { overdue.Stop() })
 	return newStream(d.conn), nil
 }
 

@@ -21,6 +21,8 @@ const (
 type Network interface {
 	Listen(addr string) (net.Listener, error)
 	Dial(ctx context.Context, addr string) (net.Conn, error)
+	// DialClamped is Dial for a connection whose segments, both ways, are at most mss bytes.
+	DialClamped(ctx context.Context, addr string, mss int) (net.Conn, error)
 }
 
 // TCP is the real network.
@@ -39,14 +41,27 @@ func (TCP) Dial(ctx context.Context, addr string) (net.Conn, error) {
 	return dialer.DialContext(ctx, "tcp", addr)
 }
 
+// DialClamped announces mss in its SYN, so the peer keeps to it too.
+func (TCP) DialClamped(ctx context.Context, addr string, mss int) (net.Conn, error) {
+	control := func(network, addr string, conn syscall.RawConn) error {
+		return errors.Join(setUserTimeout(network, addr, conn), setOption(conn, unix.TCP_MAXSEG, mss))
+	}
+	dialer := net.Dialer{KeepAliveConfig: keepAlive(), Control: control}
+	return dialer.DialContext(ctx, "tcp", addr)
+}
+
 func keepAlive() net.KeepAliveConfig {
 	return net.KeepAliveConfig{Enable: true, Idle: keepAliveInterval, Interval: keepAliveInterval}
 }
 
 func setUserTimeout(_, _ string, conn syscall.RawConn) error {
+	return setOption(conn, unix.TCP_USER_TIMEOUT, int(userTimeout.Milliseconds()))
+}
+
+func setOption(conn syscall.RawConn, option, value int) error {
 	var refused error
 	err := conn.Control(func(fd uintptr) {
-		refused = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(userTimeout.Milliseconds()))
+		refused = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, option, value)
 	})
 	return errors.Join(err, refused)
 }

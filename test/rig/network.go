@@ -16,6 +16,7 @@ type Network struct {
 	t      testing.TB
 	bridge namespace
 	ports  map[*Node]string // The bridge's end of each node's cable.
+	hosts  map[*Node]namespace
 }
 
 // namespace is held by a process that does nothing else.
@@ -32,7 +33,7 @@ func NewNetwork(t testing.TB) *Network {
 	if r := Try(t, append(unshare, "true")...); r.Code != 0 {
 		lack(t, "cannot make a network namespace; run as root, or allow user namespaces: "+r.Stderr)
 	}
-	w := &Network{t: t, bridge: newNamespace(t, unshare), ports: map[*Node]string{}}
+	w := &Network{t: t, bridge: newNamespace(t, unshare), ports: map[*Node]string{}, hosts: map[*Node]namespace{}}
 	w.bridge.run("ip link add name bridge0 up type bridge")
 	w.bridge.run("nft add table bridge faults; add chain bridge faults cuts { type filter hook forward priority 0; }")
 	return w
@@ -49,6 +50,7 @@ func (w *Network) Attach(n *Node) {
 	inside.run("ip address add %s/24 dev eth0", host)
 	inside.run("ip link set dev eth0 up")
 	inside.run("ip link set dev lo up")
+	w.hosts[n] = inside
 	w.ports[n], n.Listen, n.Wrapper = port, host+":7420", slices.Concat(inside.enter(), n.Wrapper)
 }
 
@@ -56,6 +58,27 @@ func (w *Network) Attach(n *Node) {
 func (w *Network) Drop(from, to *Node) {
 	w.t.Helper()
 	w.bridge.run("nft add rule bridge faults cuts iifname %s oifname %s drop", w.ports[from], w.ports[to])
+}
+
+// Jumbo is an option, to follow Attach, that has a node send frames of up to 9,000
+// bytes. It turns off segmentation offload, so that the bridge sees them as a switch would.
+func (w *Network) Jumbo(n *Node) {
+	w.t.Helper()
+	w.bridge.run("ip link set dev %s mtu 9000", w.ports[n])
+	w.hosts[n].run("ip link set dev eth0 mtu 9000 gso_max_segs 1")
+}
+
+// DropLarge silently loses the packets of over limit bytes from one node to another.
+func (w *Network) DropLarge(from, to *Node, limit int) {
+	w.t.Helper()
+	w.bridge.run("nft add rule bridge faults cuts iifname %s oifname %s meta length gt %d drop", w.ports[from], w.ports[to], limit)
+}
+
+// LimitPort is DropLarge for all that passes a node's port, both ways.
+func (w *Network) LimitPort(n *Node, limit int) {
+	w.t.Helper()
+	w.bridge.run("nft add rule bridge faults cuts iifname %[1]s meta length gt %[2]d drop; "+
+		"add rule bridge faults cuts oifname %[1]s meta length gt %[2]d drop", w.ports[n], limit)
 }
 
 // Split loses all that passes between some nodes and the rest, both ways.
@@ -69,7 +92,7 @@ func (w *Network) Split(some ...*Node) {
 		"add rule bridge faults cuts iifname != { %[1]s } oifname { %[1]s } drop", strings.Join(ports, ", "))
 }
 
-// Heal undoes every Drop and Split.
+// Heal undoes every Drop, DropLarge, LimitPort and Split.
 func (w *Network) Heal() {
 	w.t.Helper()
 	w.bridge.run("nft flush chain bridge faults cuts")
