@@ -93,6 +93,13 @@ func (c *Catalog) Apply(term Term, entry []byte) (Result, error) {
 	return result, nil
 }
 
+// After returns the state that a command would make, or its refusal. It publishes nothing,
+// so a caller may try many commands on one state.
+func (s *State) After(term Term, command Command) (*State, error) {
+	next, result := s.after(term, command)
+	return next, result.Err()
+}
+
 // after returns the state that a command makes, or nil if it is refused.
 func (s *State) after(term Term, command Command) (*State, Result) {
 	next := s.next()
