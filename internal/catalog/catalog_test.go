@@ -44,7 +44,7 @@ func TestUnreadableInputChangesNothing(t *testing.T) {
 	r := newRig(t, 1)
 	before := r.State()
 	for entry, words := range map[string]string{
-		`{"Version":2,"Name":"set","Body":{}}`:      "format 2, and this release reads up to 1",
+		`{"Version":3,"Name":"set","Body":{}}`:      "format 3, and this release reads up to 2",
 		`{"Version":1,"Name":"teleport","Body":{}}`: `"teleport": upgrade`,
 		`{"Version":1,"Name":"set","Body":[]}`:      `unreadable catalog command "set"`,
 		`{"Version":1`:                              "unreadable",
@@ -55,7 +55,7 @@ func TestUnreadableInputChangesNothing(t *testing.T) {
 	}
 	whole := string(r.written(r.Dump()))
 	for dump, words := range map[string]string{
-		`{"Version":2,"State":"of another shape"}`: "format 2, and this release reads up to 1",
+		`{"Version":3,"State":"of another shape"}`: "format 3, and this release reads up to 2",
 		whole[:len(whole)/2]:                       "unreadable",
 	} {
 		if err := r.Restore(strings.NewReader(dump)); err == nil || !strings.Contains(err.Error(), words) {

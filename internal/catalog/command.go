@@ -42,6 +42,8 @@ var commands = map[string]Command{
 	"join":            Join{},
 	"leave":           Leave{},
 	"promote":         Promote{},
+	"relieve":         Relieve{},
+	"salvaged":        Salvaged{},
 	"create-volume":   CreateVolume{},
 	"rename-volume":   RenameVolume{},
 	"resize-volume":   ResizeVolume{},

@@ -24,6 +24,14 @@ type Group struct {
 	InSync []ids.Disk
 	// Joining disks are sent every write, and are fetching the rest.
 	Joining []ids.Disk `json:",omitempty"`
+	// Left lists the disks that hold a former copy, the last to leave first.
+	Left []Departure `json:",omitempty"`
+	// Short is set while fewer than the policy's minimum are in sync, because of
+	// Relieve. Writes then wait unless joining disks make up the number.
+	Short bool `json:",omitempty"`
+	// Salvaging is set from when Recover finds no copy in sync, until the one disk
+	// in InSync has gathered what all others hold. Guests wait meanwhile.
+	Salvaging bool `json:",omitempty"`
 	// Unvouched is set when every in-sync copy was lost. Volumes up to this id
 	// may be stale here, and their absent blocks are not known to be zero.
 	Unvouched ids.Volume `json:",omitempty"`
@@ -93,9 +101,12 @@ func (s *State) copyGroups() {
 func (s *State) editGroup(at **Group, id ids.Group, edit func(ids.Group, Group) Group) {
 	was := *at
 	g := edit(id, *was)
-	if !g.sameMembers(was) {
+	g.Left = s.departures(was, &g)
+	g.Short = g.Short && g.Worth(AnyDisk) < s.Policies[id.Policy()].Minimum()
+	if !g.sameMembers(was) || g.Short != was.Short {
 		g.Epoch = s.Epoch
-	} else if g.Epoch == was.Epoch && g.Unvouched == was.Unvouched && slices.Equal(g.Home, was.Home) {
+	}
+	if g.Epoch == was.Epoch && g.Unvouched == was.Unvouched && slices.Equal(g.Home, was.Home) && slices.Equal(g.Left, was.Left) {
 		return
 	}
 	g.forgetFormer()
@@ -121,8 +132,8 @@ func (c Join) apply(s *State) error {
 	if !s.Up(c.Disk) {
 		return refuse(Outdated, "%s is down", s.DescribeDisk(c.Disk))
 	}
-	s.editNamed(slices.Values(c.Groups), func(_ ids.Group, g Group) Group {
-		if slices.Contains(g.Home, c.Disk) && !slices.Contains(g.InSync, c.Disk) {
+	s.editNamed(slices.Values(c.Groups), func(id ids.Group, g Group) Group {
+		if s.MayCatchUp(id, c.Disk) {
 			g.Joining, g.Epoch = plus(minus(g.Joining, c.Disk), c.Disk), s.Epoch
 		}
 		return g

@@ -66,7 +66,7 @@ func (c Place) apply(s *State) error {
 		}
 	}
 	s.editGroups(func(id ids.Group, g Group) Group {
-		if home, ok := c.Homes[id]; ok {
+		if home, ok := c.Homes[id]; ok && !s.Pinned(id) {
 			return g.movedTo(home, s.zoneOf)
 		}
 		return g

@@ -12,8 +12,8 @@ import (
 const unknownNodes = 1024
 
 // Recover gives up on the nodes and disks that are gone for good. A group that
-// loses every in-sync disk goes on from a stale copy, or from nothing, and is
-// marked as unvouched.
+// loses too many in-sync disks goes on from the newest former copies, or from
+// nothing, and is marked as unvouched.
 type Recover struct {
 	Unleased
 	Nodes []ids.Node
@@ -26,28 +26,121 @@ func (c Recover) apply(s *State) error {
 		s.dropNode(n)
 	}
 	s.LastNode += unknownNodes
-	spare := slices.Sorted(maps.Keys(s.Disks))
-	if len(spare) == 0 {
-		return refuse(Conflict, "cannot recover: no disk is left")
+	if err := s.restartLostGroups(); err != nil {
+		return err
 	}
-	s.editGroups(func(id ids.Group, g Group) Group {
-		if g.Worth(AnyDisk) >= s.Policies[id.Policy()].Needed() {
-			return g
-		}
-		if g.Unvouched = s.LastVolume; len(g.InSync) > 0 {
-			// Too few shards are left. They show which stripes were lost.
-			g.Joining, g.Epoch = nil, s.Epoch
-			return g
-		}
-		// Best first: nearly level, once level, empty.
-		candidates := slices.Concat(g.Joining, g.Home, []ids.Disk{spare[id.Number()%len(spare)]})
-		best := slices.IndexFunc(candidates, func(d ids.Disk) bool { return slices.Contains(spare, d) })
-		g.InSync, g.Joining = candidates[best:best+1], nil
-		return g
-	})
 	// What writers remember of their objects may be gone.
 	for _, v := range slices.Collect(s.Unsettled()) {
 		s.putVolume(v.fenced())
 	}
+	return nil
+}
+
+// restartLostGroups gives each group that has too few disks in sync something to go on from.
+func (s *State) restartLostGroups() error {
+	disks := slices.Sorted(maps.Keys(s.Disks))
+	if len(disks) == 0 {
+		return refuse(Conflict, "cannot recover: no disk is left")
+	}
+	s.editGroups(func(id ids.Group, g Group) Group {
+		g.Short = false // The operator has chosen to go on with what there is.
+		if g.Worth(AnyDisk) >= s.Policies[id.Policy()].Needed() {
+			return g
+		}
+		if len(g.InSync) == 0 {
+			first := s.newestHolder(&g, disks[id.Number()%len(disks)])
+			g = g.withFormerShardsSeated()
+			g.InSync = []ids.Disk{first}
+			g.Salvaging = s.Format >= SecondFormat && !g.Coded
+		} else {
+			// Too few shards are left. They show which stripes were lost.
+			g = g.withFormerShardsSeated()
+		}
+		g.Joining, g.Epoch, g.Unvouched = nil, s.Epoch, s.LastVolume
+		return g
+	})
+	return nil
+}
+
+// newestHolder returns the disk that is likeliest to have most of a group: the last to
+// have been in sync, then one that was nearly so, then one that is home.
+func (s *State) newestHolder(g *Group, otherwise ids.Disk) ids.Disk {
+	var candidates []ids.Disk
+	for _, departure := range g.Left {
+		candidates = append(candidates, departure.Disk)
+	}
+	for _, disk := range slices.Concat(candidates, g.Joining, g.Home) {
+		if _, exists := s.Disks[disk]; exists {
+			return disk
+		}
+	}
+	return otherwise
+}
+
+// withFormerShardsSeated makes the newest holder of each missing shard home to it again.
+// A holder then catches up as any disk does, and keeps each object that has not changed.
+func (g Group) withFormerShardsSeated() Group {
+	if !g.Coded {
+		return g
+	}
+	taken := map[ids.Shard]bool{}
+	for _, disk := range g.InSync {
+		taken[g.ShardOf(disk)] = true
+	}
+	g.Home = slices.Clone(g.Home)
+	for _, departure := range g.Left {
+		if taken[departure.Shard] {
+			continue
+		}
+		taken[departure.Shard] = true
+		if at := slices.Index(g.Home, departure.Disk); at >= 0 {
+			g.Home[at] = g.Home[departure.Shard]
+		}
+		g.Home[departure.Shard] = departure.Disk
+	}
+	return g
+}
+
+// recalled returns the holders of former shards that a group with too few is waiting for.
+func (s *State) recalled(id ids.Group) (disks []ids.Disk) {
+	g := s.Group(id)
+	if len(g.Left) == 0 || g.Worth(AnyDisk) >= s.Policies[id.Policy()].Needed() {
+		return nil
+	}
+	for _, departure := range g.Left {
+		if g.Home[departure.Shard] == departure.Disk {
+			disks = append(disks, departure.Disk)
+		}
+	}
+	return disks
+}
+
+// MayCatchUp reports whether a disk should catch up in a group now. Disks with former
+// shards go first, or an empty disk would take for lost what they can still supply.
+func (s *State) MayCatchUp(id ids.Group, disk ids.Disk) bool {
+	g := s.Group(id)
+	if g.Salvaging || slices.Contains(g.InSync, disk) || !slices.Contains(g.Home, disk) {
+		return false
+	}
+	recalled := s.recalled(id)
+	return len(recalled) == 0 || slices.Contains(recalled, disk)
+}
+
+// Salvaged says that a disk has taken the newest version of every object from all other
+// disks, in those groups that are still at the epoch under which it did so.
+type Salvaged struct {
+	Disk   ids.Disk
+	Groups map[ids.Group]ids.Epoch
+}
+
+func (Salvaged) since() Format { return SecondFormat }
+
+func (c Salvaged) apply(s *State) error {
+	s.editNamed(maps.Keys(c.Groups), func(id ids.Group, g Group) Group {
+		if g.Salvaging && c.Groups[id] == g.Epoch && slices.Contains(g.InSync, c.Disk) {
+			g.Salvaging, g.Epoch = false, s.Epoch
+		}
+		return g
+	})
 	return nil
 }

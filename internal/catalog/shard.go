@@ -77,6 +77,13 @@ func (g *Group) seat(home []ids.Disk, zoneOf func(ids.Disk) string) []ids.Disk {
 		}
 		seated[from], seated[to], claimed[to] = seated[to], seated[from], true
 	}
+	// A disk that returns gets its former shard, if that is free, and so has little to fetch.
+	for _, departure := range g.Left {
+		from, to := slices.Index(seated, departure.Disk), departure.Shard
+		if from >= 0 && !claimed[from] && !claimed[to] {
+			seated[from], seated[to], claimed[to] = seated[to], seated[from], true
+		}
+	}
 	return seated
 }
 
