@@ -68,6 +68,11 @@ func (g *Group) sameMembers(h *Group) bool {
 	return slices.Equal(g.InSync, h.InSync) && slices.Equal(g.Joining, h.Joining)
 }
 
+func (g *Group) equal(h *Group) bool {
+	sameDisks := g.sameMembers(h) && slices.Equal(g.Home, h.Home) && slices.Equal(g.Left, h.Left)
+	return sameDisks && g.Epoch == h.Epoch && g.Unvouched == h.Unvouched && g.Short == h.Short && g.Salvaging == h.Salvaging
+}
+
 // editGroups replaces each group by what edit makes of it, under this epoch if
 // its members changed.
 func (s *State) editGroups(edit func(ids.Group, Group) Group) {
@@ -106,7 +111,7 @@ func (s *State) editGroup(at **Group, id ids.Group, edit func(ids.Group, Group) 
 	if !g.sameMembers(was) || g.Short != was.Short {
 		g.Epoch = s.Epoch
 	}
-	if g.Epoch == was.Epoch && g.Unvouched == was.Unvouched && slices.Equal(g.Home, was.Home) && slices.Equal(g.Left, was.Left) {
+	if g.equal(was) {
 		return
 	}
 	g.forgetFormer()

@@ -39,8 +39,10 @@ func (set diskSet) stall(scheme catalog.Scheme, g *catalog.Group) stall {
 	// A recovery may leave less than the minimum, or even than is needed. Reads of what
 	// it lost then fail rather than wait.
 	switch up, all := set.worth(g), g.Worth(catalog.AnyDisk); {
-	case up < min(all, scheme.Needed()):
+	case up < min(all, scheme.Needed()), g.Salvaging:
 		return fullStall
+	case g.Short && up+len(g.Joining) < scheme.Minimum():
+		return writeStall
 	case up < max(scheme.Needed(), min(all, scheme.Minimum())):
 		return writeStall
 	}
@@ -51,12 +53,13 @@ func (set diskSet) stall(scheme catalog.Scheme, g *catalog.Group) stall {
 func (s Survey) blocked() (problems []string) {
 	working := s.working()
 	for _, kind := range []stall{fullStall, writeStall} {
-		awaited := map[string]bool{}
+		awaited, salvaging := map[string]bool{}, false
 		volumes := s.State.VolumesIn(func(id ids.Group, g *catalog.Group) bool {
 			if working.stall(s.State.Policies[id.Policy()].Scheme, g) != kind {
 				return false
 			}
-			for _, d := range g.InSync {
+			salvaging = salvaging || g.Salvaging
+			for _, d := range s.neededBy(g) {
 				if !working[d] {
 					awaited[s.State.DescribeDisk(d)] = true
 				}
@@ -64,13 +67,27 @@ func (s Survey) blocked() (problems []string) {
 			return true
 		})
 		if len(volumes) > 0 {
-			problems = append(problems, fmt.Sprintf("parts of %s %s: %s", catalog.NameVolumes(volumes), kind, waitFor(awaited)))
+			problems = append(problems, fmt.Sprintf("parts of %s %s: %s", catalog.NameVolumes(volumes), kind, waitFor(awaited, salvaging)))
 		}
 	}
 	return problems
 }
 
-func waitFor(disks map[string]bool) string {
+// neededBy returns the disks that a stalled group may be waiting for.
+func (s Survey) neededBy(g *catalog.Group) []ids.Disk {
+	switch {
+	case g.Salvaging:
+		return slices.Collect(maps.Keys(s.State.Disks))
+	case g.Short:
+		return slices.Concat(g.InSync, g.Home)
+	}
+	return g.InSync
+}
+
+func waitFor(disks map[string]bool, salvaging bool) string {
+	if len(disks) == 0 && salvaging {
+		return "a recovery is gathering their newest copies from all disks\nThey go on by themselves when that is done."
+	}
 	if len(disks) == 0 {
 		return "a recovery left too few of their shards\n" +
 			"Add nodes, and writes go on. Or restore a backup to a new volume and delete the old."

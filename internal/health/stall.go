@@ -75,6 +75,15 @@ func (g Gateway) explain(v *catalog.Volume, stall Stall) cause {
 	if g.lacksShards(v) {
 		causes = append(causes, cause{"some of its groups have too few shards to take writes", "Add nodes, and writes go on."})
 	}
+	groups := g.State.Policies[v.Policy].Groups
+	if slices.ContainsFunc(groups, func(group *catalog.Group) bool { return group.Salvaging }) {
+		causes = append(causes, cause{"a recovery is gathering the newest copies of some of its groups",
+			"They go on when that is done. It needs every disk: see that all are up with: kelpie disk list"})
+	}
+	if slices.ContainsFunc(groups, func(group *catalog.Group) bool { return group.Short && len(group.Joining) == 0 }) {
+		causes = append(causes, cause{"some of its groups have too few disks to take writes, and no stand-in",
+			"Bring back what is down, or add disks, and they go on by themselves."})
+	}
 	if stall.Settling {
 		causes = append(causes, cause{"the last writer's writes are not settled yet",
 			"Settling needs every disk that is in sync. Check that all are up with: kelpie disk list"})

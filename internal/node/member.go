@@ -102,10 +102,11 @@ func (m *member) startServices(c Config) {
 	})
 	m.Replicas = replica.Start(replica.Config{
 		Self: m.Self, Catalog: m.Catalog, Endpoint: m.Endpoint, Stores: m.Stores, CloneCache: c.CloneCache,
-		Leased: m.Consensus.Leased, Synced: m.Consensus.Synced(), Suspect: m.Steward.Suspect, Log: c.Log,
+		Leased: m.Consensus.Leased, Synced: m.Consensus.Synced(), Suspect: m.Steward.Suspect, Relieve: m.Steward.Relieve, Log: c.Log,
 	})
 	m.Recovery = recovery.Start(recovery.Config{
-		Catalog: m.Catalog, Proposer: m.Consensus, Replicas: m.Replicas, FS: c.FS, Dir: c.Dir, Log: c.Log,
+		Catalog: m.Catalog, Proposer: m.Consensus, Replicas: m.Replicas, Placing: m.Steward.PlacementPending,
+		FS: c.FS, Dir: c.Dir, Log: c.Log,
 	})
 	m.Gateway = volume.NewGateway(volume.Config{
 		Self: m.Self, Catalog: m.Catalog, Consensus: m.Consensus, Replicas: m.Replicas, Endpoint: m.Endpoint,

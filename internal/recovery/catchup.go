@@ -42,14 +42,22 @@ func (c *catchUp) run(ctx context.Context) {
 	var pause time.Duration
 	for ctx.Err() == nil && c.disk.Store().Err() == nil {
 		state := c.node.Catalog.State()
-		behind := groupsBehind(state, c.disk.ID())
-		if c.meter.left(len(behind)); len(behind) == 0 {
+		behind, lost := groupsBehind(state, c.disk.ID()), groupsToSalvage(state, c.disk.ID())
+		c.meter.left(len(behind) + len(lost))
+		if len(behind)+len(lost) == 0 {
 			pause = 0
 			c.awaitGroups(ctx, state)
 			continue
 		}
-		promoted, err := c.round(ctx, state, behind)
-		if promoted > 0 {
+		var finished int
+		var err error
+		if len(lost) > 0 {
+			finished, err = c.salvage(ctx, state, lost)
+		}
+		if finished == 0 && len(behind) > 0 {
+			finished, err = c.round(ctx, state, behind)
+		}
+		if finished > 0 {
 			pause = 0
 			continue
 		}
@@ -78,7 +86,7 @@ func groupsBehind(state *catalog.State, disk ids.Disk) []ids.Group {
 	}
 	var byCopies [catalog.MaxCopies + 1][]ids.Group
 	for id, g := range state.Groups() {
-		if slices.Contains(g.InSync, disk) || !slices.Contains(g.Home, disk) {
+		if !state.MayCatchUp(id, disk) {
 			continue
 		}
 		// A code's last K shards are its last copy. Only `cluster recover` leaves fewer.

@@ -2,7 +2,6 @@ package recovery
 
 import (
 	"context"
-	"slices"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -34,10 +33,10 @@ func newPacer(c Config) *pacer {
 	return &pacer{node: c, limiter: rate.NewLimiter(rate.Every(time.Microsecond), int(installment.Microseconds())), turn: make(chan struct{}, 1)}
 }
 
-// of returns what runs the steps of a group's catch-up. While an in-sync disk is
-// down, guests' writes wait for that catch-up, so nothing holds it back.
+// of returns what runs the steps of a group's catch-up. While the group is blocked
+// or short, guests' writes wait for that catch-up, so nothing holds it back.
 func (p *pacer) of(state *catalog.State, id ids.Group) func(context.Context, func() (int64, error)) (int64, error) {
-	if slices.ContainsFunc(state.Group(id).InSync, func(d ids.Disk) bool { return !state.Up(d) }) {
+	if state.Blocked(id) || state.Group(id).Short {
 		return func(_ context.Context, step func() (int64, error)) (int64, error) { return step() }
 	}
 	return p.run

@@ -20,6 +20,8 @@ type Config struct {
 	Catalog  *catalog.Catalog
 	Proposer catalog.Proposer
 	Replicas *replica.Service
+	// Placing reports whether the leader has yet to give some group a new home.
+	Placing func(*catalog.State) bool
 	// FS and Dir are where the background scrub keeps its place.
 	FS  disk.FS
 	Dir string
@@ -79,9 +81,13 @@ func (s *Service) collector(d *replica.Disk) func(context.Context) {
 	return func(ctx context.Context) {
 		for d.Store().Err() == nil {
 			state := s.node.Catalog.State()
-			done, err := d.Collect()
+			done, err := d.Collect(s.node.Placing)
 			if err != nil {
 				s.node.Log.Warn("cannot free space", "disk", state.DescribeDisk(d.ID()), "error", err)
+			}
+			if err := d.RecheckDamage(ctx); err != nil && ctx.Err() == nil {
+				s.node.Log.Debug("will look at damaged blocks again", "disk", state.DescribeDisk(d.ID()), "error", err)
+				done = false
 			}
 			if !poll.Sleep(ctx, collectEvery) {
 				return

@@ -11,16 +11,49 @@ import (
 // removeAtOnce is how many objects are locked together for removal.
 const removeAtOnce = 256
 
+// collector is what Collect remembers from one call to the next.
+type collector struct {
+	// looked has each coded group as it was when its objects were last listed.
+	looked map[ids.Group]shardRole
+	// placed is set once the leader has moved back to this disk the groups that it lost
+	// while it was away. Until then their former copies are kept, to catch up from.
+	placed bool
+}
+
+type shardRole struct {
+	shard ids.Shard
+	whole bool
+}
+
 // Collect drops the objects of deleted volumes and of groups that have moved away,
 // and the blocks that no view shows. It tells the store which generations are
 // settled, and reports whether it got to all the objects. The disk must be Ready.
-func (d *Disk) Collect() (done bool, err error) {
+//
+// placing reports whether the leader has yet to give some group a new home.
+func (d *Disk) Collect(placing func(*catalog.State) bool) (done bool, err error) {
 	state := d.state()
 	d.joined.prune(func(id ids.Group, epoch ids.Epoch) bool {
 		g := state.Group(id)
 		return g != nil && g.Epoch <= epoch
 	})
-	var garbage []store.Key
+	d.collector.placed = state.Up(d.id) && (d.collector.placed || !placing(state))
+	garbage := slices.Concat(d.visitVolumes(state), d.visitGroups(state))
+	done = true
+	for keys := range slices.Chunk(garbage, removeAtOnce) {
+		all, err := d.discardUnlocked(keys)
+		if !all || err != nil {
+			done, d.collector.looked = false, nil // All are looked at again.
+		}
+		if err != nil {
+			return false, err
+		}
+	}
+	return done, d.pruneBacklog()
+}
+
+// visitVolumes brings marks and the backlog up to date, and returns the objects of
+// deleted volumes.
+func (d *Disk) visitVolumes(state *catalog.State) (garbage []store.Key) {
 	for _, id := range d.store.Volumes() {
 		if v := state.Volume(id); v != nil {
 			d.store.SetMark(id, settledMark(v))
@@ -33,32 +66,43 @@ func (d *Disk) Collect() (done bool, err error) {
 			d.backlog.forget(id)
 		}
 	}
+	return garbage
+}
+
+// visitGroups returns the former copies that may go. It also finds the shards that still
+// have an undo.
+func (d *Disk) visitGroups(state *catalog.State) (garbage []store.Key) {
+	c := &d.collector
+	if c.looked == nil {
+		c.looked = map[ids.Group]shardRole{}
+	}
 	for _, id := range d.store.Groups() {
-		if g := state.Group(id); g != nil && (!g.Keeps(d.id) || g.Coded && d.shards.changed(id, g.ShardOf(d.id))) {
-			for _, e := range d.store.List(id) {
-				if !d.needs(state, e.Key) {
-					garbage = append(garbage, e.Key)
-				} else if e.Undo {
-					d.backlog.add(e.Key)
-				}
+		g := state.Group(id)
+		if g == nil || g.Keeps(d.id) && !g.Coded {
+			continue
+		}
+		role := shardRole{shard: g.ShardOf(d.id), whole: c.placed && state.Whole(g)}
+		if g.Keeps(d.id) {
+			if last, known := c.looked[id]; known && last == role {
+				continue
+			}
+			c.looked[id] = role
+		} else if !role.whole {
+			continue
+		}
+		for _, e := range d.store.List(id) {
+			if role.whole && state.MayDiscard(id, d.id, e.Shard) {
+				garbage = append(garbage, e.Key)
+			} else if e.Undo {
+				d.backlog.add(e.Key)
 			}
 		}
 	}
-	done = true
-	for keys := range slices.Chunk(garbage, removeAtOnce) {
-		all, err := d.remove(keys)
-		if !all || err != nil {
-			d.shards = nil // All are looked at again.
-		}
-		if done = done && all; err != nil {
-			return false, err
-		}
-	}
-	return done, d.pruneBacklog()
+	return garbage
 }
 
-// remove drops those of keys that are not in use, and still garbage once locked.
-func (d *Disk) remove(keys []store.Key) (all bool, err error) {
+// discardUnlocked discards those of keys that are not in use, and reports whether none was.
+func (d *Disk) discardUnlocked(keys []store.Key) (all bool, err error) {
 	var locked []store.Key
 	for _, key := range keys {
 		if d.locks.try(key) == nil {
@@ -66,26 +110,5 @@ func (d *Disk) remove(keys []store.Key) (all bool, err error) {
 			defer d.locks.unlock(key)
 		}
 	}
-	all, state := len(locked) == len(keys), d.state()
-	return all, d.store.Remove(slices.DeleteFunc(locked, func(key store.Key) bool { return d.needs(state, key) })...)
-}
-
-func (d *Disk) needs(state *catalog.State, key store.Key) bool {
-	if state.Volume(key.Volume) == nil {
-		return key.Volume > state.LastVolume
-	}
-	g := state.Group(key.Group)
-	return g.Keeps(d.id) && g.ShardOf(d.id) == key.Shard
-}
-
-// heldShards remembers which shard of each group a disk had when Collect last looked.
-type heldShards map[ids.Group]ids.Shard
-
-func (h *heldShards) changed(group ids.Group, shard ids.Shard) bool {
-	if *h == nil {
-		*h = heldShards{}
-	}
-	old, known := (*h)[group]
-	(*h)[group] = shard
-	return !known || old != shard
+	return len(locked) == len(keys), d.discard(unneeded{}, locked...)
 }

@@ -1,7 +1,6 @@
 package replica
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -50,9 +49,8 @@ func (w *Writer) commit(index ids.Index, o *object, batch []*request) error {
 	var q writeRequest
 	var c change
 	err := w.retry(index, func(v view) (err error) {
-		if v.code != nil && v.group.Worth(catalog.AnyDisk) < v.code.K {
-			// After `cluster recover`, nothing could be read back until shards are added.
-			return cmp.Or(await(w.ctx, v.state.Superseded()), errStale)
+		if err := w.awaitMembers(v); err != nil {
+			return err
 		}
 		if q.Base, err = w.base(v); err != nil {
 			return err
@@ -113,6 +111,9 @@ func (w *Writer) send(index ids.Index, o *object, q writeRequest, c change) (bas
 	s, attempts := w.service, 0
 	q.Version, q.Mark = w.number(o)
 	err = w.retry(index, func(v view) error {
+		if err := w.awaitMembers(v); err != nil {
+			return err
+		}
 		attempts++
 		q.address = v.address()
 		replies, err := s.writeAll(w.ctx, v, q, c)

@@ -71,6 +71,34 @@ func (c *confirmation) confirm(ctx context.Context, s *Service, v view, read pro
 	}
 }
 
+// outnumbersSilent reports whether a coded group has in-sync disks that are down, but too
+// few to decode a write by themselves. Settling takes back any that only they have.
+func outnumbersSilent(v view) bool {
+	if v.code == nil {
+		return false
+	}
+	silent := v.group.Worth(func(disk ids.Disk) bool { return !v.state.Up(disk) })
+	return 0 < silent && silent < v.code.K
+}
+
+// confirmWithoutSilent is confirm for a read under a lease, where outnumbersSilent holds.
+// What was read is there to stay if it is settled, and no disk that is up has a later write.
+func (c *confirmation) confirmWithoutSilent(ctx context.Context, s *Service, v view, read progress) error {
+	up := slices.DeleteFunc(slices.Clone(v.group.Members()), func(disk ids.Disk) bool { return !v.state.Up(disk) })
+	limited, cancel := context.WithTimeoutCause(ctx, catchUpTimeout, errChanged) // Another may go down.
+	defer cancel()
+	states, err := s.statAll(limited, v, up, statRequest{})
+	if err != nil {
+		return err
+	}
+	inSync := states[:len(up)-len(v.group.Joining)]
+	settled := !read.Version.After(highestMark(inSync))
+	if settled && read.reached(states[latest(states)].Version) {
+		return nil
+	}
+	return c.confirmUntilLeased(ctx, s, v, read)
+}
+
 // inDoubt reports whether a read saw a write of an earlier generation that settling
 // may take back, or has taken back since. Later versions then prove nothing.
 func inDoubt(v view, read progress, inSync []objectState) bool {

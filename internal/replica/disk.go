@@ -32,15 +32,18 @@ type Disk struct {
 	damage    damageLog
 	backlog   backlog
 	sightings sightings
-	shards    heldShards // Only Collect uses it.
+	decoded   decodedLayers
+	collector collector // Only Collect uses it.
 }
 
 func newDisk(s *Service, st *store.Store) *Disk {
-	return &Disk{
+	d := &Disk{
 		id: st.Label().Disk, store: st, service: s, leased: s.leased, synced: s.synced,
 		locks:   locks{held: map[store.Key]chan struct{}{}},
 		backlog: backlog{grew: make(chan struct{}, 1), keys: map[store.Key]bool{}, seen: map[ids.Volume]ids.Epoch{}},
 	}
+	d.loadDamage()
+	return d
 }
 
 // ID returns the disk's id.
@@ -89,9 +92,16 @@ func (d *Disk) current(a address) (view, error) {
 	return v, nil
 }
 
-func (d *Disk) inSync(g *catalog.Group) bool  { return slices.Contains(g.InSync, d.id) }
+// The roles that a disk can have in a group.
+func (d *Disk) inSync(g *catalog.Group) bool  { return !g.Salvaging && slices.Contains(g.InSync, d.id) }
 func (d *Disk) joining(g *catalog.Group) bool { return slices.Contains(g.Joining, d.id) }
 func (d *Disk) member(g *catalog.Group) bool  { return d.inSync(g) || d.joining(g) }
+func (d *Disk) donor(g *catalog.Group) bool   { return g.Salvaging && !slices.Contains(g.InSync, d.id) }
+
+func (d *Disk) salvages(g *catalog.Group) bool { return g.Salvaging && slices.Contains(g.InSync, d.id) }
+
+// supplies reports whether others may fetch the group's objects from this disk.
+func (d *Disk) supplies(g *catalog.Group) bool { return d.inSync(g) || d.donor(g) }
 
 // admit is reach and current, for a request that needs the disk in some role.
 func (d *Disk) admit(ctx context.Context, a address, role func(*catalog.Group) bool) (view, error) {
@@ -154,7 +164,7 @@ func (d *Disk) mark(_ context.Context, q markRequest) (nothing, error) {
 }
 
 func (d *Disk) stat(ctx context.Context, q statRequest) (objectState, error) {
-	v, err := d.admit(ctx, q.address, d.member)
+	v, err := d.admit(ctx, q.address, func(g *catalog.Group) bool { return d.member(g) || d.donor(g) })
 	if err != nil {
 		return objectState{}, err
 	}
@@ -200,6 +210,10 @@ func (d *Disk) apply(c store.Change) (store.Info, error) {
 // changed notes what a change leaves to do, or has made needless.
 func (d *Disk) changed(c store.Change, info store.Info) {
 	d.damage.overwritten(c)
+	if mayHaveMarker(c) {
+		d.damage.suspect(c.Key)
+		d.backlog.add(c.Key) // It wakes the disk's background work.
+	}
 	// Every layer is some view's highest until a view goes.
 	if v := d.state().Volume(c.Key.Volume); info.Undo || v != nil && v.Pruned != 0 && (len(info.Layers) > 1 || c.Layer != v.Top()) {
 		d.backlog.add(c.Key)

@@ -14,7 +14,7 @@ import (
 // its caller holds one and two disks may be mending each other. A write that
 // overtakes it makes it fail with errChanged.
 func (d *Disk) fetch(ctx context.Context, q fetchRequest) (fetchReply, *buffer.Buffer, error) {
-	v, err := d.admit(ctx, q.address, d.inSync)
+	v, err := d.admit(ctx, q.address, d.supplies)
 	if err != nil {
 		return fetchReply{}, nil, err
 	}

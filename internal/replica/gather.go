@@ -91,6 +91,9 @@ func gatherBy[R any](ctx context.Context, p *peers, on premise, disks []ids.Disk
 					p.suspect(disk)
 				}
 			}
+			if v, ok := on.(view); ok {
+				p.relief.need(v.key.Group)
+			}
 			overdue.Reset(glance)
 		case <-ctx.Done():
 			return nil, context.Cause(ctx)

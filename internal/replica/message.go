@@ -21,6 +21,9 @@ var (
 	opShard   = op[shardRequest, shardReply, *shardRequest, *shardReply](0x0309)
 	opUndo    = op[levelRequest, nothing, *levelRequest, *nothing](0x030a)
 	opBundle  = op[bundle, receipts, *bundle, *receipts](0x030b)
+
+	// Since the second format.
+	opVersions = op[compareRequest, versionsReply, *compareRequest, *versionsReply](0x030c)
 )
 
 // opAskMark asks a volume's writer for its mark.

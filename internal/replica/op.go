@@ -146,5 +146,6 @@ func (s *Service) serve() {
 	opSurvey.answer(s, (*Disk).survey)
 	opLevel.answer(s, (*Disk).level)
 	opCompare.answer(s, (*Disk).compare)
+	opVersions.answer(s, (*Disk).versions)
 	wire.HandleJSON(s.peers.endpoint, opAskMark, s.tellMark)
 }

@@ -40,6 +40,7 @@ type peers struct {
 	// rerouted counts detours, so that calls stuck on the old way start again.
 	rerouted atomic.Uint64
 	late     lateDisks
+	relief   *relief
 }
 
 func newPeers(c Config, t *tasks) *peers {

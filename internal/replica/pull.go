@@ -42,7 +42,11 @@ func (d *Disk) pull(ctx context.Context, v view, source ids.Disk, want *ids.Vers
 		}
 	}
 	if err == nil && p.lost {
-		_, err = d.mend(ctx, v)
+		// A block that only a disk which is down can supply stays marked as lost for now.
+		// To wait for that disk would keep this one from ever taking its place.
+		if _, err = d.mend(ctx, v); errors.Is(err, errUnasked) {
+			err = nil
+		}
 	}
 	return p.moved, err
 }
@@ -88,13 +92,13 @@ func (p *puller) top(ctx context.Context, want *ids.Version) error {
 	case want != nil && f.Version != *want:
 		return errChanged
 	case f.Version.IsZero():
-		err = d.store.Remove(key)
+		err = d.discardOne(absentAtSource{f.Mark}, key)
 	case d.inSync(p.view.group) && f.Version.After(have.Version.Max(f.Mark)) && slices.ContainsFunc(f.Extents, isLost):
 		return errUnsound
 	case f.Rest != restOf(have, layer) && (p.copied == nil || f.Rest != *p.copied):
 		return errRestDiffers
 	default:
-		err = p.apply(layer, f, f.Version, f.Version == have.Version)
+		err = p.apply(ctx, layer, f, f.Version, f.Version == have.Version)
 	}
 	if err == nil {
 		d.store.SetMark(key.Volume, f.Mark)
@@ -125,7 +129,7 @@ func (p *puller) frozen(ctx context.Context) error {
 			// What lies below a layer that this copy was written in was complete by then.
 			complete := d.inSync(p.view.group) || have.Version == f.Version ||
 				!p.view.unvouched() && !empty(have) && layer < have.Layers[len(have.Layers)-1].ID
-			err = p.apply(layer, f, have.Version.Max(begun), complete)
+			err = p.apply(ctx, layer, f, have.Version.Max(begun), complete)
 		}
 		f.body.Release()
 		if err != nil {
@@ -147,17 +151,69 @@ func (p *puller) fetch(ctx context.Context, layer ids.Layer) (fetched, error) {
 
 // apply stores what was fetched. If this copy is known to be of the same
 // contents, it keeps its own blocks where the source has lost them.
-func (p *puller) apply(layer ids.Layer, f fetched, version ids.Version, same bool) error {
+func (p *puller) apply(ctx context.Context, layer ids.Layer, f fetched, version ids.Version, same bool) error {
 	if same {
-		if f.Extents = slices.DeleteFunc(f.Extents, isLost); len(f.Extents) == 0 {
+		f.Extents = slices.DeleteFunc(f.Extents, isLost)
+		if len(f.Extents) == 0 {
 			return nil
 		}
+	} else if slices.ContainsFunc(f.Extents, isLost) {
+		right, err := p.stillRight(ctx, layer, f.Version)
+		if err != nil {
+			return err
+		}
+		f.Extents = sparing(f.Extents, right)
 	}
 	p.lost = p.lost || slices.ContainsFunc(f.Extents, isLost)
 	p.moved += int64(len(f.bytes()))
 	binding := p.disk.member(p.view.group) // Writes may be waiting for this one.
 	_, err := p.disk.apply(store.Change{Key: p.view.key, Version: version, Layer: layer, Extents: f.Extents, Binding: binding})
 	return err
+}
+
+// stillRight returns the blocks of a layer whose sums are the same here as on some in-sync
+// disk that is at version. This copy may be the only one that can still read them.
+func (p *puller) stillRight(ctx context.Context, layer ids.Layer, version ids.Version) (right store.Blocks, _ error) {
+	d, v := p.disk, p.view
+	have, err := d.store.Sums(v.key, layer)
+	if err != nil {
+		return right, err
+	}
+	readable := mapOfSums(have).stored.Without(mapOfSums(have).lost)
+	for _, other := range v.group.InSync {
+		if readable.Empty() || other == p.source || other == d.id || !v.state.Up(other) {
+			continue
+		}
+		f, err := d.fetchFrom(ctx, v, other, layer, have)
+		f.body.Release()
+		if err != nil {
+			return right, err
+		}
+		if f.Version != version {
+			continue
+		}
+		same := readable
+		for _, e := range f.Extents {
+			same = same.Without(store.Run(e.Block, e.Count))
+		}
+		right.Add(same)
+	}
+	return right, nil
+}
+
+// sparing returns extents that call none of some blocks lost.
+func sparing(extents []store.Extent, spared store.Blocks) (kept []store.Extent) {
+	for _, e := range extents {
+		if !isLost(e) {
+			kept = append(kept, e)
+			continue
+		}
+		lost := store.Run(e.Block, e.Count).Without(spared)
+		for block, count := range lost.Runs() {
+			kept = append(kept, store.Extent{Block: block, Count: count, Kind: store.Lost})
+		}
+	}
+	return kept
 }
 
 // differingLayers returns the layers that are not the same in a and b, in order.

@@ -54,7 +54,9 @@ func (s *Service) read(ctx context.Context, ref catalog.Ref, index ids.Index, q 
 		case err != nil || v.frozen():
 		case r.Leased && equal:
 			err = w.awaitVersion(ctx, q, r.Version)
-		case equal:
+		case r.Leased && outnumbersSilent(v):
+			err = c.confirmWithoutSilent(ctx, s, v, r.progress)
+		case equal || v.code != nil:
 			err = c.confirmUntilLeased(ctx, s, v, r.progress)
 		default:
 			err = c.confirm(ctx, s, v, r.progress)

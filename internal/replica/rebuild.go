@@ -37,7 +37,7 @@ func (p *puller) rebuild(ctx context.Context, want *ids.Version) error {
 	}
 	switch have := d.store.Stat(v.key); {
 	case t.Version.IsZero():
-		err = d.store.Remove(v.key)
+		err = d.discardOne(absentAtSource{t.mark}, v.key)
 	case have.Version == t.Version:
 	case have.Version.After(t.Version) && v.undoable(have) && !v.unvouched():
 		// It has a write that the others lack. That landed on what they have.
@@ -46,6 +46,7 @@ func (p *puller) rebuild(ctx context.Context, want *ids.Version) error {
 		err = p.decodeLayers(ctx, t, have)
 	}
 	if err == nil {
+		d.decoded.forget(v.key)
 		d.store.SetMark(v.key.Volume, t.mark)
 	}
 	return err
@@ -69,6 +70,7 @@ func (p *puller) decodeLayers(ctx context.Context, t target, have store.Info) er
 	if !p.view.unvouched() && (stayed || have.Undo || p.view.volume.Pruned == 0) {
 		from = held
 	}
+	from = max(from, p.disk.decoded.resumeAt(p.view, have))
 	slices.Sort(t.layers)
 	for _, layer := range slices.Compact(t.layers) {
 		if layer > top {
@@ -78,6 +80,7 @@ func (p *puller) decodeLayers(ctx context.Context, t target, have store.Info) er
 			if err := p.decodeLayer(ctx, shardRequest{Layer: layer, Frozen: true}, meanwhile, store.DropUndo); err != nil {
 				return err
 			}
+			p.disk.decoded.note(p.view, p.disk.store.Stat(p.view.key), layer)
 		}
 	}
 	if !t.pending {
@@ -228,5 +231,9 @@ func (d *Disk) mendShard(ctx context.Context, v view, layer ids.Layer, bad *stor
 	if err != nil {
 		return err
 	}
-	return d.replace(v, layer, extents, bad, true)
+	err = d.replace(v, layer, extents, bad, true)
+	if err == nil && right.unasked && !bad.Empty() {
+		return errUnasked
+	}
+	return err
 }

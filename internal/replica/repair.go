@@ -13,6 +13,9 @@ import (
 // its sum. A block of data has it once in 2^64 times.
 const unreadable = ^store.Sum(0)
 
+// errUnasked means that blocks are damaged, and that a disk which may have them is down.
+var errUnasked = errors.New("blocks are damaged, and a disk that may have them is down")
+
 // Findings are what checking objects has found.
 type Findings struct {
 	Checked  int64 // Bytes read and verified.
@@ -61,11 +64,18 @@ func (d *Disk) mend(ctx context.Context, v view) (found Findings, err error) {
 			}
 		}
 		if err != nil {
+			d.damage.suspect(v.key)
+			return found, err
+		}
+		marked, err := d.markersIn(v, layer.ID)
+		if err != nil {
 			return found, err
 		}
 		lost.Add(bad)
+		lost.Add(marked)
 	}
-	d.damage.set(v.key, lost)
+	d.damage.set(v.key, lost, v.group.Epoch)
+	_ = d.saveDamage() // RecheckDamage tries again, and reports the error.
 	found.Lost, found.lost = rangesOf(v.state, v.key, lost), lost
 	if found.Repaired > 0 || !lost.Empty() {
 		d.service.log.Warn("found damaged blocks", "disk", v.state.DescribeDisk(d.id), "volume", v.volume.Name,
@@ -94,7 +104,7 @@ func (d *Disk) mendLayer(ctx context.Context, v view, layer ids.Layer, bad *stor
 		switch {
 		case source == d.id || bad.Empty():
 		case !v.state.Up(source):
-			unasked = fmt.Errorf("blocks are damaged, and %s is down", v.state.DescribeDisk(source))
+			unasked = errors.Join(unasked, fmt.Errorf("%w: %s", errUnasked, v.state.DescribeDisk(source)))
 		default:
 			unasked = errors.Join(unasked, d.mendFrom(ctx, v, source, layer, bad))
 		}

@@ -13,7 +13,7 @@ func (d *Disk) Scrub(ctx context.Context, key store.Key) (Findings, error) {
 	var found Findings
 	err := d.whileInSync(ctx, key, func(v view) (err error) {
 		// Writes wait for a repair, so look first without the lock.
-		if found.Checked, err = d.verify(v.key); err != nil || found.Checked >= 0 {
+		if found.Checked, err = d.verify(v); err != nil || found.Checked >= 0 {
 			return err
 		}
 		repaired := found.Repaired
@@ -25,10 +25,14 @@ func (d *Disk) Scrub(ctx context.Context, key store.Key) (Findings, error) {
 }
 
 // verify returns how many bytes of an object are good, or -1 if any is not.
-func (d *Disk) verify(key store.Key) (total int64, err error) {
-	for _, layer := range d.store.Stat(key).Layers {
-		checked, bad, err := d.store.Verify(key, layer.ID)
+func (d *Disk) verify(v view) (total int64, err error) {
+	for _, layer := range d.store.Stat(v.key).Layers {
+		checked, bad, err := d.store.Verify(v.key, layer.ID)
 		if err != nil || !bad.Empty() {
+			return -1, err
+		}
+		marked, err := d.markersIn(v, layer.ID)
+		if err != nil || !marked.Empty() {
 			return -1, err
 		}
 		total += checked
@@ -105,15 +109,11 @@ func sameState(a, b objectState) bool { return digestOf(a.Info) == digestOf(b.In
 func sameContents(a, b objectState) bool { return empty(a.Info) && empty(b.Info) || sameState(a, b) }
 
 // likeliest returns the position of the copy to believe. A lost write leaves an
-// older version, so the latest wins, unless most copies say that the object was
-// deleted. Copies of the same version that differ are put to the vote.
+// older version, or none, so the latest wins however many copies lack the object.
+// Copies of the same version that differ are put to the vote.
 func likeliest(states []objectState) (at int, ok bool) {
 	votes := func(match func(objectState) bool) int {
 		return len(slices.DeleteFunc(slices.Clone(states), func(o objectState) bool { return !match(o) }))
-	}
-	absent := func(o objectState) bool { return o.Version.IsZero() }
-	if 2*votes(absent) > len(states) {
-		return slices.IndexFunc(states, absent), true
 	}
 	newest := states[latest(states)].Version
 	voters := votes(func(o objectState) bool { return o.Version == newest })

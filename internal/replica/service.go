@@ -51,6 +51,8 @@ type Config struct {
 	// Suspect asks the leader to look at a disk. It returns a node that has
 	// found the disk healthy, or 0.
 	Suspect func(context.Context, ids.Disk) (ids.Node, error)
+	// Relieve asks the leader for stand-ins in groups that wait for a disk which is down.
+	Relieve func(context.Context, []ids.Group) error
 	Log     *slog.Logger
 }
 
@@ -78,6 +80,7 @@ func Start(c Config) *Service {
 	s.guests.start = time.Now()
 	s.known, _ = lru.New[knownKey, ids.Version](knownObjects) // It refuses only a size of 0.
 	s.peers = newPeers(c, s.tasks)
+	s.peers.relief = &relief{catalog: c.Catalog, tasks: s.tasks, ask: c.Relieve}
 	for _, st := range c.Stores {
 		s.AddDisk(st)
 	}

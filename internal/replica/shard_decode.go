@@ -24,6 +24,8 @@ type decoded struct {
 	// units has the block or the fingerprint of each wanted stripe of data.
 	units map[int][]byte
 	moved int64
+	// unasked is set if a stripe is called lost although an in-sync disk is down.
+	unasked bool
 }
 
 // decoder is one request to the other shards.
@@ -36,12 +38,15 @@ type decoder struct {
 }
 
 // decode works out a layer of this disk's shard. It calls a stripe lost only when
-// every other in-sync disk has answered.
+// every other in-sync disk that is up has answered.
 func (d *Disk) decode(ctx context.Context, v view, q shardRequest) (decoded, error) {
 	s := d.service
 	q.address, q.Want = v.address(), q.Want.Within(store.Run(0, v.code.Stripes()))
 	c := decoder{store: d.store, view: v, own: erasure.Shards(0).With(v.key.Shard), q: q}
 	c.hedge = askShards[shardAnswer](s, v, c.own, d.id)
+	others := len(c.disks)
+	c.disks = slices.DeleteFunc(c.disks, func(disk ids.Disk) bool { return !v.state.Up(disk) })
+	someDown := len(c.disks) < others
 	c.call = func(ctx context.Context, disk ids.Disk) (a shardAnswer, err error) {
 		a.shardReply, a.body, err = opShard.call(ctx, s.peers, disk, q)
 		if err == nil && len(bytesOf(a.body)) != q.Want.Count()*q.unit() {
@@ -66,8 +71,12 @@ func (d *Disk) decode(ctx context.Context, v view, q shardRequest) (decoded, err
 		return decoded{}, errChanged
 	case !errors.Is(err, errNoCopy) || slices.ContainsFunc(answers, func(a answer[shardAnswer]) bool { return a.err != nil }):
 		return decoded{}, err
+	case someDown && !v.code.Yields(c.shardsIn(v, answers, nil), c.own):
+		return decoded{}, errNoCopy
 	}
-	return c.result(answers)
+	right, err := c.result(answers)
+	right.unasked = someDown && !c.complete(answers)
+	return right, err
 }
 
 func overtaken[R any](answers []answer[R]) bool {

@@ -116,7 +116,11 @@ func (r stripeRead) assemble(answers []answer[readAnswer], chosen readAnswer, q 
 	first, _ := code.Place(q.Block)
 	for i := range q.Count {
 		stripe, shard := code.Place(q.Block + i)
-		copy(blockOf(into, i), blockOf(shards[shard], stripe-first))
+		contents := blockOf(shards[shard], stripe-first)
+		if r.view.isMarker(q.Block+i, contents) {
+			return reply, ErrDamaged
+		}
+		copy(blockOf(into, i), contents)
 	}
 	reply.Present = code.BlocksOf(reply.Present).Within(store.Run(q.Block, q.Count))
 	reply.Own = code.BlocksOf(reply.Own).Within(reply.Present)

@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/kelpie/kelpie/internal/buffer"
+	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/erasure"
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/store"
@@ -40,8 +41,8 @@ func newDraft(code *erasure.Code, parts []part) *draft {
 	return d
 }
 
-// encode turns a batch into whole stripes. A request fails if it shares one with a
-// block that is lost, since no parity could then be right.
+// encode turns a batch into whole stripes. Until every node knows markers, a request
+// fails if it shares a stripe with a block that is lost.
 func (w *Writer) encode(v view, base ids.Version, parts []part) (change, error) {
 	for {
 		d := newDraft(v.code, parts)
@@ -74,7 +75,7 @@ func (w *Writer) readNeighbours(v view, base ids.Version, d *draft) (damaged sto
 			first, n := block, min(count, d.code.K-block%d.code.K)
 			block, count = block+n, count-n
 			reads.Go(func() error {
-				contents, own, err := w.readWhole(v, base, first, n)
+				contents, own, err := w.readOrMark(v, base, first, n)
 				mu.Lock()
 				defer mu.Unlock()
 				if errors.Is(err, ErrDamaged) {
@@ -93,6 +94,24 @@ func (w *Writer) readNeighbours(v view, base ids.Version, d *draft) (damaged sto
 	}
 	err = reads.Wait()
 	return damaged, err
+}
+
+// readOrMark is readWhole, with a marker in the place of each block that is lost.
+func (w *Writer) readOrMark(v view, base ids.Version, first, count int) ([]byte, store.Blocks, error) {
+	contents, own, err := w.readWhole(v, base, first, count)
+	if !errors.Is(err, ErrDamaged) || v.state.Format < catalog.SecondFormat {
+		return contents, own, err
+	}
+	for i := range count {
+		block, _, err := w.readWhole(v, base, first+i, 1)
+		if errors.Is(err, ErrDamaged) {
+			block = v.lostMarker(first + i)
+		} else if err != nil {
+			return nil, store.Blocks{}, err
+		}
+		copy(blockOf(contents, i), block)
+	}
+	return contents, store.Blocks{}, nil
 }
 
 func allZeros(block []byte) bool { return bytes.Count(block, []byte{0}) == len(block) }

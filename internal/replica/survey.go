@@ -89,8 +89,40 @@ type groupSet struct {
 func (g groupSet) since() *catalog.State { return g.state }
 
 func (g groupSet) holdsIn(state *catalog.State) bool {
-	return sameVolume(g.volume, g.q.Snapshot, state) && g.q.possibleIn(state) &&
+	return sameVolume(g.volume, g.q.Snapshot, state) && g.q.possibleIn(state) && maps.Equal(state.Disks, g.state.Disks) &&
 		!slices.ContainsFunc(g.groups, func(id ids.Group) bool { return state.Group(id).Epoch > g.state.Epoch })
+}
+
+// mustAssume reports whether a survey should take every object of a group to exist, rather
+// than wait for a disk that is down. A read of the object then decides, and waits only if it
+// must. Settling cannot do that: it would write to them all.
+func (g groupSet) mustAssume(id ids.Group) bool {
+	group := g.state.Group(id)
+	someDown := slices.ContainsFunc(g.mustAsk(group), func(d ids.Disk) bool { return !g.state.Up(d) })
+	return !g.q.Unsettled && (someDown || group.Salvaging)
+}
+
+// mustAsk returns the members whose answers a survey needs. Each in-sync disk has all of a
+// snapshot, so there those that are up will do.
+func (g groupSet) mustAsk(group *catalog.Group) []ids.Disk {
+	if g.q.Snapshot == 0 {
+		return group.Members()
+	}
+	up := slices.DeleteFunc(slices.Clone(group.InSync), func(d ids.Disk) bool { return !g.state.Up(d) })
+	if len(up) == 0 {
+		return group.InSync
+	}
+	return up
+}
+
+// objectsIn returns those of a volume's objects from first up to end that lie in some groups.
+func objectsIn(v *catalog.Volume, groups map[ids.Group]bool, first, end ids.Index) (indexes []ids.Index) {
+	for i := first; len(groups) > 0 && i < end; i++ {
+		if groups[v.Group(i)] {
+			indexes = append(indexes, i)
+		}
+	}
+	return indexes
 }
 
 // possibleIn reports whether all that a survey names still exists.
@@ -123,6 +155,14 @@ func (s *Service) survey(ctx context.Context, q surveyRequest, found func([]ids.
 			on.groups = groupsOf(on.volume, q.Index, q.End)
 		}
 		q.Epoch, q.Generation = on.state.Epoch, on.volume.Generation
+		assumed := map[ids.Group]bool{}
+		for _, id := range on.groups {
+			if on.mustAssume(id) {
+				assumed[id] = true
+			}
+		}
+		found(objectsIn(on.volume, assumed, q.Index, q.End))
+		on.groups = slices.DeleteFunc(on.groups, func(id ids.Group) bool { return assumed[id] })
 		answered, err := s.surveyOnce(ctx, on, q, found)
 		if err != nil {
 			return err
@@ -131,7 +171,7 @@ func (s *Service) survey(ctx context.Context, q surveyRequest, found func([]ids.
 		on.groups = slices.DeleteFunc(on.groups, func(id ids.Group) bool {
 			g := now.Group(id)
 			return g != nil && g.Epoch <= on.state.Epoch &&
-				!slices.ContainsFunc(g.Members(), func(d ids.Disk) bool { return !answered[d] })
+				!slices.ContainsFunc(on.mustAsk(g), func(d ids.Disk) bool { return !answered[d] })
 		})
 		if len(on.groups) == 0 && q.possibleIn(now) {
 			return nil
@@ -144,7 +184,7 @@ func (s *Service) survey(ctx context.Context, q surveyRequest, found func([]ids.
 func (s *Service) surveyOnce(ctx context.Context, on groupSet, q surveyRequest, found func([]ids.Index)) (map[ids.Disk]bool, error) {
 	members := map[ids.Disk]bool{}
 	for _, id := range on.groups {
-		for _, disk := range on.state.Group(id).Members() {
+		for _, disk := range on.mustAsk(on.state.Group(id)) {
 			members[disk] = true
 		}
 	}
@@ -179,6 +219,9 @@ func (d *Disk) survey(ctx context.Context, q surveyRequest) (surveyReply, error)
 	state := d.state()
 	v := state.Volume(q.Volume)
 	if !q.possibleIn(state) || !q.goodFor(v) {
+		return surveyReply{}, errStale
+	}
+	if q.Unsettled && slices.ContainsFunc(state.Policies[v.Policy].Groups, d.salvages) {
 		return surveyReply{}, errStale
 	}
 	err := d.locks.drain(ctx, func(key store.Key) bool { return key.Volume == v.ID && q.Index <= key.Index && key.Index < q.End })

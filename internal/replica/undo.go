@@ -100,7 +100,7 @@ func (d *Disk) undo(ctx context.Context, q levelRequest) (nothing, error) {
 // revert takes back the last write to a locked shard, which had the version before.
 func (d *Disk) revert(v view, before ids.Version) error {
 	if before.IsZero() {
-		return d.store.Remove(v.key)
+		return d.discardOne(takenBack{}, v.key)
 	}
 	sums, err := d.store.Sums(v.key, store.UndoLayer)
 	if err != nil {

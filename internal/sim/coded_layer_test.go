@@ -3,6 +3,7 @@ package sim_test
 import (
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/catalog"
@@ -87,5 +88,33 @@ func TestCodedShardGetsBackWhatItPrunedUnderAWriteThatWasTakenBack(t *testing.T)
 		})
 		c.Net.HealAll()
 		c.healed(c.v)
+	})
+}
+
+// The rebuild takes several times as long as an object may stay locked.
+func TestF32CodedObjectWithHundredsOfLayersIsRebuilt(t *testing.T) {
+	runLayered(t, 4, func(l layered) {
+		c := scene(l)
+		const layers = 200
+		v := c.CreateWith("a", 4*sim.MiB, code21)
+		for i := range int64(layers) { // A log that grows, and a backup that keeps no snapshot.
+			v.Write(i*8192, sim.Pattern(uint64(i), 8192))
+			c.OK(l.trySnapshot(c.Patiently(), "n1", "a@s"))
+			c.OK(l.tryRemove("a@s"))
+		}
+		v.Close()
+		c.checkpointed()
+		victim := c.holders(v, 0)[0]
+		c.PowerOff(victim.Name)
+		for _, n := range c.Nodes() {
+			n.Disks[0].SetLatency(100 * time.Millisecond)
+		}
+		time.Sleep(10 * time.Second)
+		c.OK(c.Admin().Remove(c.Patiently(), api.Member{Node: victim.Name}))
+		c.Await("the shard to be rebuilt", func() bool { return len(c.holders(v, 0)) == 3 })
+		for _, n := range c.Nodes() {
+			n.Disks[0].SetLatency(0)
+		}
+		c.healed(v)
 	})
 }

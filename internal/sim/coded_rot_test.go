@@ -1,12 +1,10 @@
 package sim_test
 
 import (
-	"errors"
 	"testing"
 
 	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/sim"
-	"github.com/kelpie/kelpie/nbd"
 )
 
 func TestCodedRotInUpToMShardsIsRepaired(t *testing.T) {
@@ -34,12 +32,36 @@ func TestCodedRotInMoreShardsCostsOnlyThoseBlocks(t *testing.T) {
 		if lost := c.scrubFinds(0, 1).Losses[0].Ranges.Ranges; len(lost) != 1 || lost[0].Offset != stripe+oneBlock {
 			c.Errorf("scrub names %+v", lost)
 		}
-		// No parity could be right for a write beside the lost block.
-		if err := c.v.TryWrite(c.Patiently(), stripe, sim.Pattern(2, oneBlock)); !errors.Is(err, nbd.ErrIO) {
-			c.Errorf("a write beside the lost block returned %v", err)
-		}
 		c.v.Write(stripe+oneBlock, sim.Pattern(3, oneBlock))
 		c.healed(c.v)
+	})
+}
+
+func TestF36WriteBesideALostBlockIsTakenAndCoded(t *testing.T) {
+	runStriped(t, code32, 0, func(c *striped) {
+		const stripe = 3 * oneBlock
+		c.spoil(1, 1, 3, 4)
+		c.v.Write(stripe+100, sim.Pattern(2, 1000))
+		c.v.Write(stripe+2*oneBlock, sim.Pattern(3, oneBlock))
+		c.unreadable(c.v, stripe+oneBlock)
+		c.says(api.Degraded, `"a"`, "has lost blocks", "16384")
+		c.scrubFinds(0, 1)
+
+		// The new data survives the loss of its shard, and the lost block is never made up.
+		c.v.Close()
+		first, second := c.home(0).Name, c.home(1).Name
+		reader := c.v.Via(c.home(2).Name)
+		c.home(0).Disks[0].Fail(true)
+		c.home(1).Disks[0].Fail(true)
+		reader.Read(stripe, oneBlock)
+		c.unreadable(reader, stripe+oneBlock)
+		for _, name := range []string{first, second} {
+			c.Kill(name)
+			c.Node(name).Disks[0].Fail(false)
+			c.PowerOn(name)
+		}
+		reader.Write(stripe+oneBlock, sim.Pattern(4, oneBlock))
+		c.healed(reader)
 	})
 }
 

@@ -93,6 +93,29 @@ func TestF8BlockThatIsRottenEverywhereFailsAlone(t *testing.T) {
 	})
 }
 
+func TestF22LostBlockIsRememberedUntilItIsWritten(t *testing.T) {
+	play(t, 3, func(c scene) {
+		const bad = 4*sim.MiB + 8192
+		v, data := c.written(3)
+		for _, n := range c.Nodes() {
+			c.rot(data[8192:], n.Disks[0])
+		}
+		c.unreadable(v, bad)
+		restartAll := func() {
+			c.PowerOffAll()
+			for _, n := range c.Nodes() {
+				c.PowerOn(n.Name)
+			}
+			time.Sleep(30 * time.Second)
+		}
+		restartAll()
+		c.says(api.Degraded, `"a"`, "has lost blocks", "4202496")
+		v.Write(bad, sim.Pattern(2, ids.BlockSize))
+		restartAll()
+		c.healed(v)
+	})
+}
+
 func TestF8RottenBlockWaitsForTheCopyThatIsDown(t *testing.T) {
 	play(t, 3, func(c scene) {
 		v, data := c.written(3)

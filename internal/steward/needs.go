@@ -20,15 +20,13 @@ func findNeeds(s *catalog.State) needs {
 	n := needs{awaited: map[ids.Disk]bool{}, replaceable: map[ids.Disk]bool{}}
 	zones := workingZones(s, s.Up)
 	for id, g := range s.Groups() {
-		up := 0
+		stuck := g.Short
 		for _, d := range g.InSync {
-			if s.Up(d) {
-				up++
-			} else {
-				n.awaited[d] = true
+			if !s.Up(d) {
+				n.awaited[d], stuck = true, true
 			}
 		}
-		if up == len(g.InSync) || g.Worth(s.Up) < min(g.Worth(catalog.AnyDisk), s.Policies[id.Policy()].Needed()) {
+		if !stuck || g.Worth(s.Up) < min(g.Worth(catalog.AnyDisk), s.Policies[id.Policy()].Needed()) {
 			continue // It is not stuck, or there is nothing to copy from.
 		}
 		for _, d := range g.Home {

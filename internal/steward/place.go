@@ -38,7 +38,8 @@ type plan struct {
 
 func (p *placer) place(ctx context.Context, l leader, s *catalog.State) (acted bool, _ error) {
 	for _, policy := range s.Policies {
-		moves := p.moves(s, policy)
+		moves := maps.Clone(p.moves(s, policy))
+		maps.DeleteFunc(moves, func(id ids.Group, _ []ids.Disk) bool { return s.Pinned(id) })
 		if len(moves) == 0 {
 			continue
 		}

@@ -87,7 +87,10 @@ func stranded(s *catalog.State, lost []catalog.Disk) bool {
 	zones := len(workingZones(s, up))
 	for id, g := range s.Groups() {
 		left := g.Worth(up)
-		if left == g.Worth(catalog.AnyDisk) || left >= s.Policies[id.Policy()].Minimum() {
+		if g.Salvaging && len(lost) > 0 {
+			return true
+		}
+		if left == g.Worth(catalog.AnyDisk) && !g.Short || left >= s.Policies[id.Policy()].Minimum() {
 			continue
 		}
 		if left < s.Policies[id.Policy()].Needed() || zones < s.Policies[id.Policy()].Minimum() {

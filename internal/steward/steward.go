@@ -74,6 +74,7 @@ func Start(c Config) *Steward {
 	consensus.Serve(c.Consensus, opSuspect, s.judge.serve)
 	consensus.Serve(c.Consensus, opRemove, s.serveRemove)
 	consensus.Serve(c.Consensus, opRecover, s.serveRecover)
+	consensus.Serve(c.Consensus, opRelieve, s.serveRelieve)
 	s.tasks.Go(func() {
 		for o := c.Consensus.AwaitOffice(ctx); o != nil; o = c.Consensus.AwaitOffice(ctx) {
 			s.serveTerm(ctx, leader{c, o})
