@@ -97,7 +97,7 @@ func (a *acceptor) handshake(c *conn) (service func() error, err error) {
 	if err != nil {
 		return nil, err
 	}
-	answer := newHello("", a.config.Address)
+	answer := newHello("", a.Address())
 	service, err = a.choose(c, peer)
 	if busy := busyError(""); errors.As(err, &busy) {
 		answer.Busy = err.Error()

@@ -111,7 +111,7 @@ func (d *dialer) handshake(c *conn, r route) (hello, error) {
 	if err := d.roster.approve(c, peer); err != nil {
 		return hello{}, err
 	}
-	return c.greet(newHello(r.purpose, d.config.Address))
+	return c.greet(newHello(r.purpose, d.Address()))
 }
 
 // dialRaw keeps its own deadline out of the error's chain, where a caller

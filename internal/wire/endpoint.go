@@ -45,6 +45,7 @@ type Endpoint struct {
 // local is what the dialling and the accepting side share.
 type local struct {
 	config  Config
+	address atomic.Pointer[string] // It starts as config.Address.
 	tls     atomic.Pointer[tls.Config]
 	roster  roster
 	paths   paths
@@ -62,6 +63,7 @@ func New(config Config) (*Endpoint, error) {
 		config.Log = slog.New(slog.DiscardHandler)
 	}
 	l := &local{config: config, paths: paths{byNode: map[ids.Node]*path{}}}
+	l.address.Store(&config.Address)
 	if err := l.Show(config.Identity); err != nil {
 		return nil, err
 	}
