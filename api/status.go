@@ -29,6 +29,9 @@ type Status struct {
 	// Problems say why health is not ok: each has a line with the cause, and a
 	// line with what to do.
 	Problems []string `json:"problems"`
+	// Warnings name what looks like a mistake in the set-up, in the same form. They
+	// leave health as it is.
+	Warnings []string `json:"warnings"`
 	// Pending is the work that the cluster has yet to finish by itself.
 	Pending []string `json:"pending"`
 }

@@ -37,7 +37,7 @@ func showStatus(in invocation) error {
 			fmt.Fprintln(w)
 			writeNodes(w, s.Nodes)
 		}
-		fmt.Fprint(w, bullets("Problems", s.Problems), bullets("Pending", s.Pending))
+		fmt.Fprint(w, bullets("Problems", s.Problems), bullets("Warnings", s.Warnings), bullets("Pending", s.Pending))
 	})
 }
 

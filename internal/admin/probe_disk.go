@@ -64,7 +64,7 @@ func diskName(s *catalog.State, d catalog.Disk) string { return s.Nodes[d.Node].
 
 func (a *Admin) serveRoom(context.Context, ids.Node, api.None) (map[ids.Disk]speed.Room, error) {
 	s, rooms := a.node.Catalog.State(), map[ids.Disk]speed.Room{}
-	for _, store := range a.node.Stores {
+	for _, store := range a.node.Replicas.Stores() {
 		if d, listed := s.Disks[store.Label().Disk]; listed {
 			space, err := disk.OS{}.Space(d.Path)
 			if err != nil {

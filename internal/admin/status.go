@@ -51,7 +51,7 @@ func (a *Admin) serveReport(context.Context, ids.Node, api.None) (health.Report,
 		BytesLeft: progress.Bytes, BytesPerSecond: progress.Rate,
 		Damage: damageOf(a.node.Replicas.Damage()), Troubles: a.stalls(),
 	}
-	for _, store := range a.node.Stores {
+	for _, store := range a.node.Replicas.Stores() {
 		usage := store.Usage()
 		disk := health.DiskReport{Size: usage.Size, Used: usage.Used, Full: usage.Full, Empty: len(store.Groups()) == 0}
 		if err := store.Err(); err != nil {

@@ -61,7 +61,7 @@ func (a *Admin) OwnTraffic() api.NodeTraffic {
 			own.Volumes = append(own.Volumes, readIO(strconv.FormatUint(uint64(id), 10), v.Name, counted))
 		}
 	}
-	for _, store := range a.node.Stores {
+	for _, store := range a.node.Replicas.Stores() {
 		if d, listed := s.Disks[store.Label().Disk]; listed {
 			own.Disks = append(own.Disks, readIO(d.ID.String(), d.Path, store.Meter()))
 		}

@@ -29,7 +29,7 @@ func (a *Admin) serveUsage(_ context.Context, _ ids.Node, id ids.Volume) (usage,
 	if id != everyVolume {
 		u.Clients, u.Readers = a.node.Gateway.Clients(id), a.readers(id)
 	}
-	for _, store := range a.node.Stores {
+	for _, store := range a.node.Replicas.Stores() {
 		volumes := []ids.Volume{id}
 		if id == everyVolume {
 			volumes = store.Volumes()

@@ -96,7 +96,7 @@ func (s Survey) cure(d api.Disk) string {
 			}
 		}
 	}
-	return "Mend or mount it and restart its node"
+	return "Mount it, or mend it and restart its node"
 }
 
 func (s Survey) lostBlocks() (problems []string) {
@@ -153,7 +153,7 @@ func (s Survey) troubles(grave bool) (problems []string) {
 	}
 	for _, node := range slices.Sorted(maps.Keys(all)) {
 		for _, t := range all[node] {
-			if t.Grave == grave {
+			if t.Grave == grave && !t.Warning {
 				problems = append(problems, t.Problem)
 			}
 		}

@@ -13,7 +13,7 @@ import (
 // Outsider returns the status of a node that is in no cluster.
 func Outsider(name string) api.Status {
 	return api.Status{
-		Health: api.Unavailable, Node: name, Nodes: []api.Node{}, Pending: []string{},
+		Health: api.Unavailable, Node: name, Nodes: []api.Node{}, Pending: []string{}, Warnings: []string{},
 		Problems: []string{NotMember(name).Error()},
 	}
 }
@@ -48,6 +48,7 @@ func (s Survey) Status() api.Status {
 		status.Health = api.Degraded
 	}
 	status.Problems = append(append([]string{}, grave...), lesser...)
+	status.Warnings = s.warnings()
 	status.Pending = s.pending(status.Moving)
 	return status
 }

@@ -53,6 +53,8 @@ type Trouble struct {
 	Problem string
 	// Grave is set if guests may be waiting because of it.
 	Grave bool `json:",omitempty"`
+	// Warning is set on what may be meant, and so leaves health as it is.
+	Warning bool `json:",omitempty"`
 }
 
 // DiskReport is what a node says of one of its disks.

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"sync"
 	"time"
 
@@ -87,10 +88,37 @@ type examiner struct {
 	Config
 	run   uint64
 	pings *flights[struct{}]
+
+	mu sync.Mutex // Guards Disks and Missing, which are the examiner's own copies.
 }
 
 func newExaminer(ctx context.Context, c Config) *examiner {
-	return &examiner{Config: c, run: ids.Random[uint64](), pings: newFlights[struct{}](ctx)}
+	e := &examiner{Config: c, run: ids.Random[uint64](), pings: newFlights[struct{}](ctx)}
+	e.Disks, e.Missing = map[ids.Disk]Prober{}, map[ids.Disk]string{}
+	maps.Copy(e.Disks, c.Disks)
+	maps.Copy(e.Missing, c.Missing)
+	return e
+}
+
+// AddDisk starts to answer for a disk that was missing.
+func (s *Steward) AddDisk(id ids.Disk, disk Prober) {
+	s.examiner.mu.Lock()
+	defer s.examiner.mu.Unlock()
+	s.examiner.Disks[id] = disk
+}
+
+// SetMissing gives a new reason why a disk is not open.
+func (s *Steward) SetMissing(id ids.Disk, why string) {
+	s.examiner.mu.Lock()
+	defer s.examiner.mu.Unlock()
+	s.examiner.Missing[id] = why
+}
+
+// disk returns an open disk, or else why it is not open.
+func (e *examiner) disk(id ids.Disk) (disk Prober, missing string) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.Disks[id], cmp.Or(e.Missing[id], "its node was started without it")
 }
 
 // examine answers within the check's limit, whatever the disks do.
@@ -100,8 +128,9 @@ func (e *examiner) examine(ctx context.Context, _ ids.Node, c check) (report, er
 		r.Faults = e.probe(ctx, c)
 	}
 	for _, id := range c.Disks {
-		if disk := e.Disks[id]; disk == nil {
-			r.Faults[id] = cmp.Or(e.Missing[id], "its node was started without it")
+		disk, missing := e.disk(id)
+		if disk == nil {
+			r.Faults[id] = missing
 		} else if err := disk.Err(); err != nil {
 			r.Faults[id] = "it has failed: " + err.Error()
 		}
@@ -116,7 +145,8 @@ func (e *examiner) probe(ctx context.Context, c check) map[ids.Disk]string {
 	errs := make([]error, len(c.Ping))
 	var pings sync.WaitGroup
 	for i, id := range c.Ping {
-		if disk := e.Disks[id]; disk != nil {
+		disk, _ := e.disk(id)
+		if disk != nil {
 			pings.Go(func() {
 				_, errs[i] = e.pings.do(ctx, id, func(context.Context) (struct{}, error) { return struct{}{}, disk.Ping() })
 			})
