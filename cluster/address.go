@@ -3,9 +3,7 @@ package cluster
 import (
 	"net"
 	"net/netip"
-	"os"
 	"regexp"
-	"slices"
 	"strconv"
 	"strings"
 
@@ -57,59 +55,4 @@ func (a address) String() string { return net.JoinHostPort(a.host, strconv.Itoa(
 func (a address) unspecified() bool {
 	ip, _ := netip.ParseAddr(a.host)
 	return a.host == "" || ip.IsUnspecified()
-}
-
-// hostAddress is an address of one of this host's interfaces.
-type hostAddress struct {
-	ip     netip.Addr
-	routed bool // The default route leaves by its interface.
-}
-
-// hostAddresses lists those that another host could dial. It sends nothing.
-func hostAddresses() ([]hostAddress, error) {
-	interfaces, err := net.Interfaces()
-	if err != nil {
-		return nil, err
-	}
-	routes, _ := os.ReadFile("/proc/net/route") // Without it, no interface is preferred.
-	var found []hostAddress
-	for _, i := range interfaces {
-		prefixes, err := i.Addrs()
-		if err != nil || i.Flags&net.FlagRunning == 0 {
-			continue
-		}
-		for _, p := range prefixes {
-			if prefix, _ := netip.ParsePrefix(p.String()); prefix.Addr().IsGlobalUnicast() {
-				routed := strings.Contains(string(routes), "\n"+i.Name+"\t00000000\t")
-				found = append(found, hostAddress{prefix.Addr(), routed})
-			}
-		}
-	}
-	return found, nil
-}
-
-// chooseHost picks the address to advertise: the last one if the host still has
-// it, or else the one that stands out. A host without a network has loopback.
-func chooseHost(candidates []hostAddress, last string) (string, error) {
-	if len(candidates) == 0 {
-		return "127.0.0.1", nil
-	}
-	for _, prefer := range []func(hostAddress) bool{
-		func(a hostAddress) bool { return a.ip.String() == last },
-		func(a hostAddress) bool { return a.routed },
-		func(a hostAddress) bool { return a.ip.Is4() },
-	} {
-		if slices.ContainsFunc(candidates, prefer) {
-			candidates = slices.DeleteFunc(slices.Clone(candidates), func(a hostAddress) bool { return !prefer(a) })
-		}
-	}
-	if len(candidates) == 1 {
-		return candidates[0].ip.String(), nil
-	}
-	var list []string
-	for _, a := range candidates {
-		list = append(list, a.ip.String())
-	}
-	return "", api.Errorf(api.Invalid, "this host has several addresses: %s\n"+
-		"Say with --advertise which one the other nodes should dial.", strings.Join(list, ", "))
 }

@@ -17,12 +17,16 @@ func TestChooseHost(t *testing.T) {
 		{"192.168.122.1 *10.0.0.1 *fd00::1", "", "10.0.0.1"},
 		{"192.168.122.1 *10.0.0.1", "192.168.122.1", "192.168.122.1"},
 		{"fd00::1", "", "fd00::1"},
+		{"", "10.0.0.1", "10.0.0.1"},
+		{"192.168.122.1 172.17.0.1", "10.0.0.1", "10.0.0.1"},
+		{"*192.168.1.5 10.0.0.2", "10.0.0.1", "10.0.0.2"},
+		{"10.0.0.1", "127.0.0.1", "10.0.0.1"},
 		{"10.0.0.1 10.1.0.1 fd00::1", "", "several addresses: 10.0.0.1, 10.1.0.1\nSay with --advertise"},
 	} {
 		var candidates []hostAddress
 		for word := range strings.FieldsSeq(c.addresses) {
 			ip, routed := strings.CutPrefix(word, "*")
-			candidates = append(candidates, hostAddress{netip.MustParseAddr(ip), routed})
+			candidates = append(candidates, hostAddress{netip.PrefixFrom(netip.MustParseAddr(ip), 24), routed})
 		}
 		got, err := chooseHost(candidates, c.last)
 		if got != c.want && !strings.Contains(fmt.Sprint(err), c.want+" which") {

@@ -28,6 +28,8 @@ type peerPort struct {
 	net.Listener
 	bound      address
 	advertised address
+	// findAddress is nil if the operator has named the address.
+	findAddress func(recorded string) node.FoundAddress
 }
 
 func listenForPeers(c Config, last node.Labels) (*peerPort, error) {
@@ -50,7 +52,11 @@ func listenForPeers(c Config, last node.Labels) (*peerPort, error) {
 	}
 	bound.port = l.Addr().(*net.TCPAddr).AddrPort().Port()
 	advertised.port = cmp.Or(advertised.port, bound.port)
-	return &peerPort{l, bound, advertised}, nil
+	p := &peerPort{Listener: l, bound: bound, advertised: advertised}
+	if c.Advertise == "" && bound.unspecified() {
+		p.findAddress = addressFinder{hostOf(last.Address), bound.port}.find
+	}
+	return p, nil
 }
 
 // advertisement returns where other nodes should dial. Port 0 is the bound one.
@@ -61,12 +67,7 @@ func advertisement(given string, bound address, last node.Labels) (address, erro
 	if !bound.unspecified() {
 		return address{host: bound.host}, nil
 	}
-	candidates, err := hostAddresses()
-	if err != nil {
-		return address{}, api.Errorf(api.Invalid, "cannot list this host's addresses: %v\nName one with --advertise.", err)
-	}
-	lastHost, _, _ := net.SplitHostPort(last.Address)
-	host, err := chooseHost(candidates, lastHost)
+	host, err := findHost(hostOf(last.Address))
 	return address{host: host}, err
 }
 

@@ -37,11 +37,12 @@ func Serve(ctx context.Context, c Config) error {
 	defer log.Close(logFlushTime)
 	c.Log = log.Logger()
 	var p premises
-	n, err := start(&p, c, log)
+	mounts := &mountWatcher{config: &p.config}
+	n, err := start(&p, c, log, mounts)
 	if err != nil {
 		return errors.Join(err, p.vacate(false))
 	}
-	err = serve(ctx, &p, n)
+	err = serve(ctx, &p, n, mounts)
 	// A disk that has failed cannot close cleanly, and its journal makes that safe.
 	if err := errors.Join(n.Close(), p.vacate(true)); err != nil {
 		c.Log.Warn("not everything closed cleanly", "error", err)
@@ -56,7 +57,7 @@ func Check(c Config) error {
 	return errors.Join(p.reserve(c), p.vacate(false))
 }
 
-func start(p *premises, c Config, log *logqueue.Queue) (*node.Node, error) {
+func start(p *premises, c Config, log *logqueue.Queue, mounts *mountWatcher) (*node.Node, error) {
 	if err := p.reserve(c); err != nil {
 		return nil, err
 	}
@@ -64,7 +65,8 @@ func start(p *premises, c Config, log *logqueue.Queue) (*node.Node, error) {
 		return nil, err
 	}
 	config := p.nodeConfig()
-	config.Troubles = append(config.Troubles, func() []health.Trouble { return logTroubles(config.Name, log.State()) })
+	config.FindAddress = p.peers.findAddress
+	config.Troubles = append(config.Troubles, mounts.troubles, func() []health.Trouble { return logTroubles(config.Name, log.State()) })
 	n, err := node.Start(config)
 	if err != nil {
 		return nil, err
@@ -82,7 +84,7 @@ func start(p *premises, c Config, log *logqueue.Queue) (*node.Node, error) {
 }
 
 // serve answers clients and operators until ctx ends or something fails.
-func serve(ctx context.Context, p *premises, n *node.Node) (err error) {
+func serve(ctx context.Context, p *premises, n *node.Node, mounts *mountWatcher) (err error) {
 	log := p.config.Log
 	ctx, stop := context.WithCancel(ctx)
 	limits := connectionLimits(log)
@@ -102,6 +104,7 @@ func serve(ctx context.Context, p *premises, n *node.Node) (err error) {
 	if p.webPort != nil {
 		servers.Go(func() { broken <- serveWeb(ctx, p.webPort, n, p.config) })
 	}
+	servers.Go(func() { mounts.run(ctx) })
 	if p.config.Libvirt != "" {
 		servers.Go(func() { resumeDomains(ctx, n, p.config) })
 	}

@@ -17,7 +17,6 @@ import (
 	"github.com/kelpie/kelpie/internal/recovery"
 	"github.com/kelpie/kelpie/internal/replica"
 	"github.com/kelpie/kelpie/internal/steward"
-	"github.com/kelpie/kelpie/internal/store"
 	"github.com/kelpie/kelpie/internal/volume"
 	"github.com/kelpie/kelpie/internal/wire"
 )
@@ -42,7 +41,6 @@ type Config struct {
 	Gateway   *volume.Gateway
 	Replicas  *replica.Service
 	Recovery  *recovery.Service
-	Stores    []*store.Store
 	// Announced, if set, is closed once the catalog has the node's disks.
 	Announced <-chan struct{}
 	// Troubles each return what one part of the node has to report. They must not wait.

@@ -94,7 +94,7 @@ func (c *clerk) found(ctx context.Context) error {
 func (c *clerk) announce(ctx context.Context) error {
 	s, r := c.catalog.State(), c.file.record()
 	a := catalog.Announce{
-		Node: r.Identity.Node, Name: c.config.Name, Zone: c.config.Zone, Address: c.config.Address,
+		Node: r.Identity.Node, Name: c.config.Name, Zone: c.config.Zone, Address: c.provenAddress(s),
 		Format: c.config.Format, Disks: c.disks.unannounced(s, r),
 	}
 	n := s.Nodes[a.Node]

@@ -33,6 +33,9 @@ type Config struct {
 
 	Listener net.Listener // The node closes it, even if Start fails.
 	Address  string       // Where other nodes should dial this one.
+	// FindAddress is set if Address was only the host's best at the start. It is asked
+	// now and then, with the address that the catalog has.
+	FindAddress func(recorded string) FoundAddress
 	// Listen and Advertise are only kept for Recall.
 	Listen, Advertise string
 

@@ -3,9 +3,14 @@ package node
 import (
 	"errors"
 	"fmt"
+	"maps"
+	"path/filepath"
+	"slices"
+	"sync"
 
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/disk"
+	"github.com/kelpie/kelpie/internal/health"
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/steward"
 	"github.com/kelpie/kelpie/internal/store"
@@ -13,9 +18,16 @@ import (
 
 // disks are a member's open stores, and those that it should have but has not.
 type disks struct {
+	node string
+	// missing says why each disk could not be opened at the start.
+	missing map[ids.Disk]string
+	// heldBack are the new paths that were left alone because of them.
+	heldBack []string
+
+	mu      sync.Mutex
 	stores  []*store.Store
 	paths   map[ids.Disk]string // Of the missing ones too.
-	missing map[ids.Disk]string // Why each could not be opened.
+	refusal error               // Why what was mounted since the start cannot be used.
 }
 
 // openDisks opens the node's disks and formats the new ones.
@@ -34,11 +46,12 @@ func openDisks(c Config, f *file) (*disks, error) {
 			return nil, err
 		}
 	}
+	heldBack := p.holdBack()
 	journals, err := p.findJournals(c.JournalDir, f.record().Journals)
 	if err != nil {
 		return nil, err
 	}
-	d := &disks{paths: map[ids.Disk]string{}, missing: map[ids.Disk]string{}}
+	d := &disks{node: c.Name, heldBack: heldBack, paths: map[ids.Disk]string{}, missing: map[ids.Disk]string{}}
 	if err = d.carryOut(p, f.record()); err == nil {
 		err = f.update(func(r *record) {
 			r.Journals = journals
@@ -50,6 +63,9 @@ func openDisks(c Config, f *file) (*disks, error) {
 	}
 	for id, why := range d.missing {
 		c.Log.Warn("starting without a disk", "disk", id, "path", d.paths[id], "cause", why)
+	}
+	for _, path := range heldBack {
+		c.Log.Warn("making no new disk while a known one is missing", "path", path)
 	}
 	for _, b := range p.idle {
 		cause := "its disk was removed from the cluster; empty it to use it again"
@@ -67,11 +83,13 @@ func (d *disks) carryOut(p plan, r *record) error {
 		d.paths[a.id], d.missing[a.id] = a.path, a.why
 	}
 	for _, b := range p.open {
-		if err := d.open(b); errors.Is(err, disk.ErrLocked) {
+		_, err := d.open(b)
+		switch {
+		case errors.Is(err, disk.ErrLocked):
 			return refuse("the disk at %s is in use by another process\nStop the other daemon, or leave the disk out.", b.path())
-		} else if errors.Is(err, store.ErrNewerFormat) {
+		case errors.Is(err, store.ErrNewerFormat):
 			return err
-		} else if err != nil {
+		case err != nil:
 			d.missing[b.label.Disk] = err.Error()
 		}
 	}
@@ -80,23 +98,72 @@ func (d *disks) carryOut(p plan, r *record) error {
 		if err := store.Format(b.config, b.label); err != nil {
 			return fmt.Errorf("cannot make a disk at %s: %w", b.path(), err)
 		}
-		if err := d.open(b); err != nil {
+		if _, err := d.open(b); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (d *disks) open(b bay) error {
-	d.paths[b.label.Disk] = b.path()
+func (d *disks) open(b bay) (*store.Store, error) {
 	s, err := store.Open(b.config)
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.paths[b.label.Disk] = b.path()
 	if err == nil {
 		d.stores = append(d.stores, s)
 	}
-	return err
+	return s, err
 }
 
-// note records the disks and their paths.
+// list returns the open stores.
+func (d *disks) list() []*store.Store {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return slices.Clone(d.stores)
+}
+
+func (d *disks) pathOf(id ids.Disk) string {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.paths[id]
+}
+
+// absent returns the missing disks that have not been opened since.
+func (d *disks) absent() []ids.Disk {
+	absent := slices.Sorted(maps.Keys(d.missing))
+	for _, s := range d.list() {
+		absent = slices.DeleteFunc(absent, func(id ids.Disk) bool { return id == s.Label().Disk })
+	}
+	return absent
+}
+
+func (d *disks) setRefusal(err error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.refusal = err
+}
+
+// troubles names the paths that the node was given and does not use.
+func (d *disks) troubles() (troubles []health.Trouble) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for _, path := range d.heldBack {
+		if slices.Contains(slices.Collect(maps.Values(d.paths)), path) {
+			continue // A missing disk has been mounted there.
+		}
+		troubles = append(troubles, health.Trouble{Problem: fmt.Sprintf(
+			"node %s makes no disk at %s, because it started while a disk that it knows was missing\n"+
+				"If the path is mistyped, correct --disk. If it is a new disk, run there: touch %s. Then restart the node.",
+			d.node, path, filepath.Join(path, DiskMarker))})
+	}
+	if d.refusal != nil {
+		troubles = append(troubles, health.Trouble{Problem: fmt.Sprintf("node %s cannot take up its missing disks: %v", d.node, d.refusal)})
+	}
+	return troubles
+}
+
+// note records the disks and their paths. It is for the start, before d is shared.
 func (d *disks) note(r *record) {
 	for _, s := range d.stores {
 		id := s.Label().Disk
@@ -119,9 +186,9 @@ func (d *disks) note(r *record) {
 // unannounced returns the open disks that s has wrong or should have.
 func (d *disks) unannounced(s *catalog.State, r *record) []catalog.Disk {
 	var news []catalog.Disk
-	for _, st := range d.stores {
+	for _, st := range d.list() {
 		id := st.Label().Disk
-		now := catalog.Disk{ID: id, Path: d.paths[id], Size: st.Usage().Size}
+		now := catalog.Disk{ID: id, Path: d.pathOf(id), Size: st.Usage().Size}
 		listed, ok := s.Disks[id]
 		removed := !ok && r.disk(id).Announced
 		if !removed && (listed.Path != now.Path || listed.Size != now.Size) {
@@ -133,7 +200,7 @@ func (d *disks) unannounced(s *catalog.State, r *record) []catalog.Disk {
 
 func (d *disks) probers() map[ids.Disk]steward.Prober {
 	probers := map[ids.Disk]steward.Prober{}
-	for _, s := range d.stores {
+	for _, s := range d.list() {
 		probers[s.Label().Disk] = s
 	}
 	return probers
@@ -141,7 +208,7 @@ func (d *disks) probers() map[ids.Disk]steward.Prober {
 
 func (d *disks) close() error {
 	var err error
-	for _, s := range d.stores {
+	for _, s := range d.list() {
 		err = errors.Join(err, s.Close())
 	}
 	return err

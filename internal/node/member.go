@@ -3,6 +3,7 @@ package node
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
 
 	"github.com/kelpie/kelpie/internal/admin"
@@ -34,29 +35,36 @@ func startMember(c Config, f *file, fail func(error)) (*member, error) {
 		return nil, err
 	}
 	m := &member{disks: d, ready: make(chan struct{})}
-	m.Self, m.Catalog, m.Stores = f.record().Identity.Node, catalog.NewReading(c.Format), d.stores
+	m.Self, m.Catalog, m.Stores = f.record().Identity.Node, catalog.NewReading(c.Format), d.list()
 	if err := m.startControl(c, f, fail); err != nil {
 		return nil, errors.Join(err, d.close())
 	}
+	clerk := &clerk{config: c, file: f, disks: d, catalog: m.Catalog, consensus: m.Consensus, endpoint: m.Endpoint}
+	address := &addressWatcher{clerk: clerk}
+	c.Troubles = append(slices.Clip(c.Troubles), address.troubles, d.troubles)
 	m.startServices(c)
 	m.Endpoint.Start()
 
 	var ctx context.Context
 	ctx, m.cancel = context.WithCancel(context.Background())
-	clerk := &clerk{config: c, file: f, disks: d, catalog: m.Catalog, consensus: m.Consensus, endpoint: m.Endpoint}
 	m.tasks.Go(func() {
 		if err := clerk.run(ctx, m.ready); ctx.Err() == nil {
 			fail(err)
 		}
 	})
 	m.tasks.Go(func() { m.cutOffWithdrawn(ctx) })
+	if c.FindAddress != nil {
+		m.tasks.Go(func() { address.run(ctx, m.ready) })
+	}
+	late := &lateDisks{clerk: clerk, parts: &m.Parts, broken: map[ids.Disk]bool{}}
+	m.tasks.Go(func() { late.run(ctx, m.ready) })
 	return m, nil
 }
 
 // startControl starts the endpoint, which does not serve yet, and consensus.
 func (m *member) startControl(c Config, f *file, fail func(error)) error {
 	err := f.update(func(r *record) {
-		r.Labels.Address, r.Labels.Listen, r.Labels.Advertise = c.Address, c.Listen, c.Advertise
+		r.Labels.Listen, r.Labels.Advertise = c.Listen, c.Advertise
 	})
 	if err != nil {
 		return err
@@ -114,7 +122,7 @@ func (m *member) startServices(c Config) {
 	})
 	m.Admin = admin.New(admin.Config{
 		Self: m.Self, Catalog: m.Catalog, Consensus: m.Consensus, Steward: m.Steward, Endpoint: m.Endpoint,
-		Gateway: m.Gateway, Replicas: m.Replicas, Recovery: m.Recovery, Stores: m.Stores, Troubles: c.Troubles,
+		Gateway: m.Gateway, Replicas: m.Replicas, Recovery: m.Recovery, Troubles: c.Troubles,
 		Announced: m.ready, NBDSocket: c.NBDSocket, NBDAddress: c.NBDAddress, NBDTLS: c.NBDTLS, Log: c.Log,
 	})
 }

@@ -143,6 +143,10 @@ func (n *Node) identify(ctx context.Context, begin func(context.Context) error, 
 	if _, err := survey(n.config, n.file.record()); err != nil {
 		return err
 	}
+	// The host may have been given its address since then.
+	if n.config.FindAddress != nil {
+		n.config.Address = n.config.FindAddress(n.config.Address).Best
+	}
 	if err := begin(ctx); err != nil {
 		return err
 	}

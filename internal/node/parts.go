@@ -17,7 +17,7 @@ import (
 type Parts struct {
 	Self      ids.Node
 	Catalog   *catalog.Catalog
-	Stores    []*store.Store
+	Stores    []*store.Store // Those that were open when Parts was called.
 	Endpoint  *wire.Endpoint
 	Consensus *consensus.Member
 	Steward   *steward.Steward
@@ -30,7 +30,9 @@ type Parts struct {
 // Parts returns the node's services, or nil until it is a member.
 func (n *Node) Parts() *Parts {
 	if m := n.member.Load(); m != nil && n.file.record().Founding == nil {
-		return &m.Parts
+		parts := m.Parts
+		parts.Stores = m.disks.list()
+		return &parts
 	}
 	return nil
 }

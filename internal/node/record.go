@@ -58,7 +58,7 @@ func (r *record) disk(id ids.Disk) *knownDisk {
 // has every disk that the node means to announce.
 func (r *record) learn(s *catalog.State) {
 	self := s.Nodes[r.Identity.Node]
-	r.Labels.Name, r.Labels.Zone = self.Name, self.Zone
+	r.Labels.Name, r.Labels.Zone, r.Labels.Address = self.Name, self.Zone, self.Address
 	r.Founding, r.Synced, r.Format = nil, true, s.Format
 	r.Peers = r.Peers.updated(s)
 	for i := range r.Disks {

@@ -9,6 +9,10 @@ import (
 	"github.com/kelpie/kelpie/internal/store"
 )
 
+// DiskMarker is the name of a file by which the operator says that its directory is
+// meant to be a disk, however much that looks like a mistake.
+const DiskMarker = "use-as-disk"
+
 // bay is a path that the node was told to use, and what is there now.
 type bay struct {
 	config store.Config
@@ -128,6 +132,26 @@ func (p plan) checkDefault(r *record) error {
 	}
 	return refuse("this node has had disks of its own, and is given none\n"+
 		"Name them with --disk. To store under its directory instead, give --disk %s.", path)
+}
+
+// holdBack takes the new disks out of a plan that misses a known one, unless they are
+// marked, and returns their paths. Such a path is most likely the missing disk's,
+// mistyped or not mounted, and would lie on the root file system.
+func (p *plan) holdBack() (paths []string) {
+	if len(p.missing) == 0 {
+		return nil
+	}
+	var marked []bay
+	for _, b := range p.format {
+		names, _ := b.config.FS.ReadDir(b.path()) // The directory need not exist.
+		if slices.Contains(names, DiskMarker) {
+			marked = append(marked, b)
+		} else {
+			paths = append(paths, b.path())
+		}
+	}
+	p.format = marked
+	return paths
 }
 
 // expectedAt returns where a missing disk belongs. If another has moved to its
