@@ -38,6 +38,8 @@ type check struct {
 	Epoch ids.Epoch `json:",omitempty"`
 	// Limit is how long it may wait for that, and for the pings.
 	Limit time.Duration `json:",omitempty"`
+	// Strain is what the leader has measured: see strain.
+	Strain time.Duration `json:",omitempty"`
 }
 
 // report is a node's answer.
@@ -58,6 +60,20 @@ func ask(ctx context.Context, e *wire.Endpoint, node ids.Node, c check, limit ti
 	}
 	return &r
 }
+
+// check is ask, and takes note of how long an answer took that needed no disk.
+func (l leader) check(ctx context.Context, node ids.Node, c check, limit time.Duration) *report {
+	began := time.Now()
+	c.Strain = l.strain.measured(began)
+	r := ask(ctx, l.Endpoint, node, c, limit)
+	if r != nil && len(c.Ping) == 0 && !l.Catalog.State().Nodes[node].Down {
+		l.strain.note(node, time.Since(began), time.Now())
+	}
+	return r
+}
+
+// marginFor returns the time to add to a check's limit, for the answer to travel.
+func marginFor(limit time.Duration) time.Duration { return max(answerMargin, limit/4) }
 
 // patiently is context.WithTimeout for judging others. It counts short sleeps,
 // so that time in which this node was frozen or starved is not held against them.
@@ -122,7 +138,10 @@ func (e *examiner) disk(id ids.Disk) (disk Prober, missing string) {
 }
 
 // examine answers within the check's limit, whatever the disks do.
-func (e *examiner) examine(ctx context.Context, _ ids.Node, c check) (report, error) {
+func (e *examiner) examine(ctx context.Context, from ids.Node, c check) (report, error) {
+	if from != e.Self {
+		e.strain.hear(c.Strain, time.Now())
+	}
 	r := report{Run: e.run, Faults: map[ids.Disk]string{}}
 	if c.Limit > 0 {
 		r.Faults = e.probe(ctx, c)

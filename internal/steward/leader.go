@@ -57,6 +57,9 @@ func (l leader) shed(ctx context.Context, s *catalog.State) (acted bool, err err
 	if len(surplus) == 0 {
 		return false, nil
 	}
+	if err := l.awaitTurn(ctx); err != nil {
+		return true, err
+	}
 	return true, l.eject(ctx, catalog.Eject{Surplus: surplus})
 }
 

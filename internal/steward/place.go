@@ -43,6 +43,15 @@ func (p *placer) place(ctx context.Context, l leader, s *catalog.State) (acted b
 		if len(moves) == 0 {
 			continue
 		}
+		if err := l.awaitTurn(ctx); err != nil {
+			return true, err
+		}
+		// The wait may have been long.
+		now := l.Catalog.State()
+		if !sameNodes(s, now) || !maps.Equal(s.Disks, now.Disks) {
+			return true, nil
+		}
+		maps.DeleteFunc(moves, func(id ids.Group, _ []ids.Disk) bool { return now.Pinned(id) })
 		if err := l.office.Propose(ctx, catalog.Place{Homes: moves}); err != nil {
 			return true, err
 		}

@@ -64,7 +64,12 @@ func (s *sentry) visit(ctx context.Context) error {
 		n = s.needs.of(state)
 	}
 	c := s.record.question(state, n)
-	r := ask(ctx, s.Endpoint, s.record.node, c, max(roundLimit, c.Limit+answerMargin))
+	limit := s.strain.limit(time.Now())
+	if c.Limit > 0 || s.record.misses > 0 {
+		c.Epoch, c.Limit = state.Epoch, max(c.Limit, limit)
+	}
+	limit = max(limit, c.Limit)
+	r := s.check(ctx, s.record.node, c, max(roundLimit, limit+marginFor(limit)))
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}

@@ -23,6 +23,7 @@ const (
 	opReach
 	opRelayAlarm
 	opAlarm
+	opTurn
 )
 
 // Prober is an open disk.
@@ -44,6 +45,10 @@ type Config struct {
 	// Missing are the disks that it knows of and could not open, and why.
 	Missing map[ids.Disk]string
 	Log     *slog.Logger
+
+	// Start sets these, for the duties to share.
+	strain *strain
+	turns  chan struct{} // Held while a turn to change many groups is given.
 }
 
 // Steward is one node's share of the leader's duties.
@@ -62,6 +67,7 @@ type Steward struct {
 // Start registers the steward's handlers, so call it before Endpoint.Start.
 func Start(c Config) *Steward {
 	ctx, cancel := context.WithCancel(context.Background())
+	c.strain, c.turns = newStrain(), make(chan struct{}, 1)
 	s := &Steward{
 		config: c, examiner: newExaminer(ctx, c), judge: newJudge(ctx, c),
 		placer: &placer{plans: map[ids.Policy]plan{}}, electoral: &electoral{turn: make(chan struct{}, 1)},
@@ -72,6 +78,7 @@ func Start(c Config) *Steward {
 	wire.HandleJSON(c.Endpoint, opRelayAlarm, s.relayAlarm)
 	consensus.Serve(c.Consensus, opAlarm, s.mediator.serveAlarm)
 	consensus.Serve(c.Consensus, opSuspect, s.judge.serve)
+	consensus.Serve(c.Consensus, opTurn, s.serveTurn)
 	consensus.Serve(c.Consensus, opRemove, s.serveRemove)
 	consensus.Serve(c.Consensus, opRecover, s.serveRecover)
 	consensus.Serve(c.Consensus, opRelieve, s.serveRelieve)

@@ -14,6 +14,13 @@ import (
 // suspectLimit is how long a suspicion waits for a leader.
 const suspectLimit = 5 * time.Second
 
+// A node that is behind on the catalog is at fault after so many checks that found it
+// at one epoch, or so many in all. The first must leave time to eject it within 2 s.
+const (
+	maxStuckChecks   = 3
+	maxLaggingChecks = 30
+)
+
 // The faults of disks whose node is at fault.
 const (
 	faultSilent = "its node does not answer"
@@ -77,8 +84,8 @@ func try(ctx context.Context, l leader, disk ids.Disk) (witness ids.Node, _ erro
 		return 0, nil
 	}
 	node := state.Disks[disk].Node
-	c := check{Disks: state.DisksOf(node), Ping: []ids.Disk{disk}, Epoch: state.Epoch, Limit: probeLimit}
-	r := ask(ctx, l.Endpoint, node, c, probeLimit+answerMargin)
+	c := check{Disks: state.DisksOf(node), Ping: []ids.Disk{disk}, Epoch: state.Epoch}
+	r := l.checkWhileLagging(ctx, node, c)
 	if ctx.Err() != nil {
 		return 0, ctx.Err()
 	}
@@ -91,6 +98,26 @@ func try(ctx context.Context, l leader, disk ids.Disk) (witness ids.Node, _ erro
 		return 0, nil
 	}
 	return l.Self, nil
+}
+
+// checkWhileLagging repeats a check for as long as the node is behind on the catalog
+// and catching up. Its disks are sound, and to eject them would give it more to apply.
+func (l leader) checkWhileLagging(ctx context.Context, node ids.Node, c check) *report {
+	var reached ids.Epoch
+	for checks, stuck := 1, 0; ; checks++ {
+		c.Limit = l.strain.limit(time.Now())
+		r := l.check(ctx, node, c, c.Limit+marginFor(c.Limit))
+		if r == nil || r.Epoch >= c.Epoch {
+			return r
+		}
+		if r.Epoch > reached {
+			reached, stuck = r.Epoch, 0
+		}
+		stuck++
+		if stuck == maxStuckChecks || checks == maxLaggingChecks {
+			return r
+		}
+	}
 }
 
 // verdict returns what to eject after a probe, to which r, if not nil, is the answer.
