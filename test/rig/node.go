@@ -20,6 +20,7 @@ const DiskSize = "1G"
 type Node struct {
 	*Process // That of the last start.
 
+	Program     string // It defaults to Binary, and also runs the node's commands.
 	Name, Dir   string
 	Listen, NBD string
 	Disks       []string // Paths.
@@ -40,10 +41,18 @@ func NewNode(t testing.TB, name string) *Node {
 	}
 }
 
+func (n *Node) program() string {
+	n.t.Helper()
+	if n.Program != "" {
+		return n.Program
+	}
+	return Binary(n.t)
+}
+
 // Command returns the command line that starts the node.
 func (n *Node) Command() []string {
 	n.t.Helper()
-	serve := []string{Binary(n.t), "serve", "--dir", n.Dir, "--name", n.Name, "--listen", n.Listen, "--nbd", n.NBD}
+	serve := []string{n.program(), "serve", "--dir", n.Dir, "--name", n.Name, "--listen", n.Listen, "--nbd", n.NBD}
 	for _, path := range n.Disks {
 		serve = append(serve, "--disk", path+":"+n.DiskSize)
 	}
@@ -80,7 +89,7 @@ func (n *Node) Thaw() { n.Signal(syscall.SIGCONT) }
 // Try runs a kelpie command on the node.
 func (n *Node) Try(args ...string) Result {
 	n.t.Helper()
-	return Try(n.t, append([]string{Binary(n.t), "--dir", n.Dir}, args...)...)
+	return Try(n.t, append([]string{n.program(), "--dir", n.Dir}, args...)...)
 }
 
 // Run runs a kelpie command that must succeed, and returns its output.
