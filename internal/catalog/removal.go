@@ -120,7 +120,11 @@ func (s *State) CheckRemoval(node ids.Node, disk ids.Disk) error {
 	}
 	atRisk := s.volumesNeeding(func(id ids.Group, g *Group) bool {
 		left := func(d ids.Disk) bool { return s.Up(d) && !slices.Contains(disks, d) }
-		minimum := s.Policies[id.Policy()].Minimum()
+		policy := s.Policies[id.Policy()]
+		if g.Worth(left) < policy.Needed() && slices.ContainsFunc(disks, func(d ids.Disk) bool { return s.mayHold(g, d) }) {
+			return true // What it holds may be all that a recovery could go on from.
+		}
+		minimum := policy.Minimum()
 		return g.holdsAny(disks) && (g.Worth(left) < minimum || s.spread(g, left) < min(minimum, s.spread(g, AnyDisk)))
 	})
 	if len(atRisk) > 0 {
@@ -129,6 +133,11 @@ func (s *State) CheckRemoval(node ids.Node, disk ids.Disk) error {
 			what, s.PartsOf(atRisk), NameVolumes(atRisk))
 	}
 	return nil
+}
+
+// mayHold reports whether a disk that is not in sync may have some of a group's data.
+func (s *State) mayHold(g *Group, disk ids.Disk) bool {
+	return s.Format >= SecondFormat && (g.HasLeft(disk) || g.Keeps(disk))
 }
 
 func (s *State) dropNode(id ids.Node) {
