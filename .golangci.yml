@@ -75,6 +75,7 @@ linters:
             - github.com/kelpie/kelpie/internal/catalog
             - github.com/kelpie/kelpie/internal/erasure
             - github.com/kelpie/kelpie/internal/ids
+            - github.com/kelpie/kelpie/internal/invariant
             - github.com/kelpie/kelpie/internal/meter
             - github.com/kelpie/kelpie/internal/store
             - github.com/kelpie/kelpie/internal/wire
@@ -96,6 +97,7 @@ linters:
           files: ["**/internal/store/*.go", "!$test"]
           allow:
             - github.com/kelpie/kelpie/internal/buffer
+            - github.com/kelpie/kelpie/internal/invariant
             - github.com/kelpie/kelpie/internal/disk$
             - github.com/kelpie/kelpie/internal/meter
             - github.com/kelpie/kelpie/internal/ids

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/invariant"
 )
 
 // mapsPerSlice is how many maps share a sync, for the reason of writeBackSlice.
@@ -76,6 +77,9 @@ func (s *Store) cut() *cut {
 		c.marks[volume] = s.table.marks[volume].latest
 	}
 	c.entries = s.changedEntries()
+	if invariant.Enabled {
+		s.checkCut(c)
+	}
 	return c
 }
 

@@ -1,6 +1,9 @@
 package store
 
-import "github.com/kelpie/kelpie/internal/ids"
+import (
+	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/invariant"
+)
 
 // takeEffect applies a durable batch of prepared records to the state in
 // memory. Commits and replay share it, so they cannot disagree.
@@ -15,6 +18,9 @@ func (s *Store) takeEffect(b batch) {
 		s.table.dirty[o.key] = struct{}{}
 		if r.target != nil {
 			dataAt = s.changeLayer(o, r, dataAt)
+		}
+		if invariant.Enabled {
+			s.checkChange(o, r)
 		}
 	}
 	s.ring.head = b.next
