@@ -140,14 +140,26 @@ func (s *disaster) whole(object ids.Index) bool {
 	return !slices.ContainsFunc(g.Home, func(d ids.Disk) bool { return !slices.Contains(g.InSync, d) || !s.state.Up(d) })
 }
 
+// newestOn returns the newest version of a stripe that some hosts could supply.
 func (s *disaster) newestOn(hosts []*host, st *stripe) version {
-	var held []holding
+	return st.newestIn(s.heldOn(hosts, st), s.scheme.Needed(), func(a, b holding) bool { return a.stored == b.stored })
+}
+
+// heldOn returns the blocks of a stripe on some hosts. Any copy counts. A shard counts only
+// on a disk that the catalog has in sync or as a former holder: a recovery asks no others.
+func (s *disaster) heldOn(hosts []*host, st *stripe) (blocks []holding) {
+	g := s.group(st.object)
 	for _, h := range hosts {
-		if !h.diskGone {
-			held = append(held, h.held...)
+		if h.diskGone || g.Coded && !slices.Contains(g.InSync, h.disk) && !g.HasLeft(h.disk) {
+			continue
+		}
+		for _, held := range h.held {
+			if held.stripe == st {
+				blocks = append(blocks, held)
+			}
 		}
 	}
-	return st.newestIn(held, s.scheme.Needed())
+	return blocks
 }
 
 func (s *disaster) survivors() []*host { return s.hostsThat(func(*host) bool { return true }) }
@@ -178,6 +190,12 @@ func (s *disaster) inspect() {
 		switch {
 		case s.scheme.Coded() && s.undecided[st.object]:
 			// The version before an unanswered write may be in the shards' undos.
+		case st.rotted && st.surviving < st.acknowledged:
+			// The version that replaced this one has rotted, and is now known to be lost.
+			st.surviving = newest
+		case st.rotted && st.newestIn(s.heldOn(s.survivors(), st), s.scheme.Needed(), nil) >= st.surviving:
+			// Nothing was deleted, but a write to another stripe has left some shards behind.
+			st.surviving = newest
 		case s.wasWhole[st.object] || s.whole(st.object):
 			// A whole group is evidence enough to drop a former copy, even if its disks
 			// have just died or rotted unnoticed. It is none to drop one of its own.

@@ -25,14 +25,21 @@ func (s *disaster) rebuild() {
 	s.rewound = false
 	_, err := s.Admin().Set(s.Patiently(), api.SettingsChange{RebuildAfterSeconds: new(1.0), RecoveryRate: new(int64(0))})
 	s.OK(err)
-	s.await("every group to have running copies in sync", func() bool {
-		stranded := slices.ContainsFunc(s.stripes, func(st *stripe) bool { return !s.reachable(st.object) })
-		return !stranded || s.recoverCluster()
-	})
+	if s.stranded() {
+		s.recoverCluster()
+	}
 	for _, st := range s.stripes {
-		s.read(st)
+		if s.readable(st) {
+			s.read(st)
+		}
 	}
 	s.addZones()
+	s.await("every group to have running copies in sync", func() bool {
+		if s.stranded() {
+			s.recoverCluster()
+		}
+		return !s.stranded()
+	})
 	s.await("every group to be whole", func() bool {
 		return !slices.ContainsFunc(s.stripes, func(st *stripe) bool {
 			return !s.whole(st.object) || s.lostMember(st.object)
@@ -50,6 +57,10 @@ func (s *disaster) rebuild() {
 	s.await("a new volume to take a write", s.createVolume)
 	s.pass(time.Millisecond)
 	s.checkEveryCopy()
+}
+
+func (s *disaster) stranded() bool {
+	return slices.ContainsFunc(s.stripes, func(st *stripe) bool { return !s.reachable(st.object) })
 }
 
 func (s *disaster) hasQuorum() bool {

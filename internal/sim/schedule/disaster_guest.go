@@ -46,7 +46,26 @@ func (s *disaster) quorate() bool {
 
 // readable reports whether a read must be served: in-sync disks that run have the stripe.
 func (s *disaster) readable(st *stripe) bool {
-	return s.reachable(st.object) && !s.undecided[st.object] && s.newestOn(s.inSync(st.object), st) == st.acknowledged
+	return s.reachable(st.object) && s.decidable(st.object) && s.newestOn(s.inSync(st.object), st) == st.acknowledged
+}
+
+// decidable reports whether the running disks can tell that an object's last write stands.
+// They cannot while an in-sync disk is away and that write is not known to be settled.
+func (s *disaster) decidable(object ids.Index) bool {
+	hosts := s.inSync(object)
+	if len(hosts) == len(s.group(object).InSync) {
+		return true
+	}
+	settled := s.state.Volume(s.volume.ID).Settled
+	for _, h := range hosts {
+		st := s.Store(h.disk)
+		for _, key := range st.Unsettled(s.volume.ID) {
+			if key.Index == object && st.Stat(key).Version.Generation > settled {
+				return false
+			}
+		}
+	}
+	return !s.undecided[object]
 }
 
 // writable reports whether a write must be served: in-sync disks that run have the

@@ -251,7 +251,7 @@ func (s *disaster) noteRecovery(at *host, result api.Recovery) {
 		if h.Running() && !nodeKept || h.serving() && !diskKept {
 			s.Fatalf("cluster recover gave up %s or its disk, which run", h.Name)
 		}
-		h.gone, h.diskGone, h.backup = !nodeKept, !diskKept, nil
+		h.gone, h.diskGone, h.backup = !nodeKept, h.diskGone || !diskKept, nil
 	}
 	for _, st := range s.stripes {
 		st.doubted = true

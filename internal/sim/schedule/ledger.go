@@ -122,9 +122,9 @@ func holdingsOf(st *store.Store, volume ids.Volume, stripes []*stripe) (held []h
 	return held
 }
 
-// newestIn returns the newest version that can be read from needed different shards
-// of some holdings, but no newer than the acknowledged one.
-func (s *stripe) newestIn(held []holding, needed int) version {
+// newestIn returns the newest version that can be read from needed different shards, but
+// no newer than the acknowledged one. If fit is not nil, it says which decode together.
+func (s *stripe) newestIn(held []holding, needed int, fit func(a, b holding) bool) version {
 	if s.acknowledged == 0 {
 		return 0
 	}
@@ -132,7 +132,7 @@ func (s *stripe) newestIn(held []holding, needed int) version {
 	for _, h := range held {
 		var shards erasure.Shards
 		for _, other := range held {
-			if h.stripe == s && other.stripe == s && other.version == h.version && other.stored == h.stored {
+			if other.version == h.version && (fit == nil || fit(h, other)) {
 				shards = shards.With(other.shard)
 			}
 		}
