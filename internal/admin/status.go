@@ -62,6 +62,9 @@ func (a *Admin) serveReport(context.Context, ids.Node, api.None) (health.Report,
 	for node, path := range a.node.Endpoint.BadPaths() {
 		report.BadLinks = append(report.BadLinks, health.BadLink{To: node, Blocked: path == wire.Blocked})
 	}
+	for _, c := range a.node.Steward.Crawlers() {
+		report.Troubles = append(report.Troubles, health.Crawling(a.node.Catalog.State(), c.Disk, c.Write, c.Usual))
+	}
 	for _, troubles := range a.node.Troubles {
 		report.Troubles = append(report.Troubles, troubles()...)
 	}

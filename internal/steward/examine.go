@@ -48,6 +48,9 @@ type report struct {
 	Run    uint64
 	Epoch  ids.Epoch
 	Faults map[ids.Disk]string `json:",omitempty"`
+	Writes map[ids.Disk]writes `json:",omitempty"`
+	// Sluggish are the disks whose ping passed, and took crawlFloor or more.
+	Sluggish []ids.Disk `json:",omitempty"`
 }
 
 // ask returns a node's report, or nil if there was none in time.
@@ -103,13 +106,13 @@ func patiently(ctx context.Context, limit time.Duration) (context.Context, func(
 type examiner struct {
 	Config
 	run   uint64
-	pings *flights[struct{}]
+	pings *flights[time.Duration]
 
 	mu sync.Mutex // Guards Disks and Missing, which are the examiner's own copies.
 }
 
 func newExaminer(ctx context.Context, c Config) *examiner {
-	e := &examiner{Config: c, run: ids.Random[uint64](), pings: newFlights[struct{}](ctx)}
+	e := &examiner{Config: c, run: ids.Random[uint64](), pings: newFlights[time.Duration](ctx)}
 	e.Disks, e.Missing = map[ids.Disk]Prober{}, map[ids.Disk]string{}
 	maps.Copy(e.Disks, c.Disks)
 	maps.Copy(e.Missing, c.Missing)
@@ -142,45 +145,56 @@ func (e *examiner) examine(ctx context.Context, from ids.Node, c check) (report,
 	if from != e.Self {
 		e.strain.hear(c.Strain, time.Now())
 	}
-	r := report{Run: e.run, Faults: map[ids.Disk]string{}}
+	r := report{Run: e.run, Faults: map[ids.Disk]string{}, Writes: map[ids.Disk]writes{}}
 	if c.Limit > 0 {
-		r.Faults = e.probe(ctx, c)
+		r.Faults, r.Sluggish = e.probe(ctx, c)
 	}
 	for _, id := range c.Disks {
 		disk, missing := e.disk(id)
 		if disk == nil {
 			r.Faults[id] = missing
-		} else if err := disk.Err(); err != nil {
+			continue
+		}
+		if err := disk.Err(); err != nil {
 			r.Faults[id] = "it has failed: " + err.Error()
 		}
+		count, bytes, took := disk.Written()
+		r.Writes[id] = writes{count, bytes, took}
 	}
 	r.Epoch = e.Catalog.State().Epoch
 	return r, e.pings.ctx.Err()
 }
 
-func (e *examiner) probe(ctx context.Context, c check) map[ids.Disk]string {
+func (e *examiner) probe(ctx context.Context, c check) (faults map[ids.Disk]string, sluggish []ids.Disk) {
 	ctx, cancel := patiently(ctx, c.Limit)
 	defer cancel()
-	errs := make([]error, len(c.Ping))
+	errs, took := make([]error, len(c.Ping)), make([]time.Duration, len(c.Ping))
 	var pings sync.WaitGroup
 	for i, id := range c.Ping {
 		disk, _ := e.disk(id)
 		if disk != nil {
 			pings.Go(func() {
-				_, errs[i] = e.pings.do(ctx, id, func(context.Context) (struct{}, error) { return struct{}{}, disk.Ping() })
+				took[i], errs[i] = e.pings.do(ctx, id, func(context.Context) (time.Duration, error) {
+					began := time.Now()
+					err := disk.Ping()
+					return time.Since(began), err
+				})
 			})
 		}
 	}
 	_, _ = e.Catalog.Await(ctx, c.Epoch) // The report says how far it came.
 	pings.Wait()
 
-	faults := map[ids.Disk]string{}
+	faults = map[ids.Disk]string{}
 	for i, err := range errs {
-		if errors.Is(err, errTooLate) {
-			faults[c.Ping[i]] = fmt.Sprintf("it is hung or slow: a small write took over %v", c.Limit)
-		} else if err != nil {
+		switch {
+		case errors.Is(err, errTooLate):
+			faults[c.Ping[i]] = fmt.Sprintf("it is hung or slow: a small write took over %v", c.Limit.Round(time.Millisecond))
+		case err != nil:
 			faults[c.Ping[i]] = "it takes no writes: " + err.Error()
+		case took[i] >= crawlFloor:
+			sluggish = append(sluggish, c.Ping[i])
 		}
 	}
-	return faults
+	return faults, sluggish
 }

@@ -8,6 +8,11 @@ const (
 	calmAfter = 2 * time.Minute
 	firstHold = 2 * time.Second
 	lastHold  = 30 * time.Second
+	// A disk may crawl only under load, and so seem well whenever it is out. It is held
+	// down for firstCrawlHold, and twice as long each further time within crawlMemory.
+	firstCrawlHold = 30 * time.Second
+	lastCrawlHold  = time.Hour
+	crawlMemory    = 3 * time.Hour
 	// A disk that is abandoned again within graceMemory is first waited for
 	// twice as long, up to maxGraceDoublings times over.
 	graceMemory       = time.Hour
@@ -22,6 +27,11 @@ type history struct {
 	hold, nextHold time.Duration
 	// lastWorked is when it last passed a probe while down, or else went down.
 	lastWorked time.Time
+
+	// crawling is set while it is down for being slow.
+	crawling  bool
+	crawlHold time.Duration
+	lastCrawl time.Time
 
 	rebuilds    int
 	lastRebuild time.Time
@@ -39,7 +49,19 @@ func (h *history) see(down bool, now time.Time) {
 		h.hold, h.nextHold = h.nextHold, min(max(2*h.nextHold, firstHold), lastHold)
 		h.lastWorked = now
 	}
-	h.down, h.changed = down, now
+	h.down, h.changed, h.crawling = down, now, false
+}
+
+// seeCrawl follows see if the disk is down for being slow.
+func (h *history) seeCrawl(now time.Time) {
+	if h.crawling {
+		return
+	}
+	if now.Sub(h.lastCrawl) > crawlMemory {
+		h.crawlHold = 0
+	}
+	h.crawlHold = min(max(2*h.crawlHold, firstCrawlHold), lastCrawlHold)
+	h.crawling, h.lastCrawl, h.hold = true, now, h.crawlHold
 }
 
 func (h *history) forgive() { h.hold, h.nextHold = 0, 0 }

@@ -40,6 +40,9 @@ func (r *record) see(s *catalog.State, now time.Time) (troubled bool) {
 			r.disks[id] = &history{}
 		}
 		r.disks[id].see(!s.Up(id), now)
+		if crawled(s.Disks[id]) {
+			r.disks[id].seeCrawl(now)
+		}
 		troubled = troubled || !s.Up(id)
 	}
 	return troubled
@@ -96,11 +99,14 @@ func (r *record) toRevive(n needs, c check, answer *report, now time.Time) (revi
 		revive.Nodes = []ids.Node{r.node}
 	}
 	for _, id := range c.Ping {
-		if h := r.disks[id]; answer.Faults[id] == "" {
-			h.lastWorked = now
-			if n.awaited[id] || !h.held(now) {
-				revive.Disks = append(revive.Disks, id)
-			}
+		h := r.disks[id]
+		stillCrawls := h.crawling && slices.Contains(answer.Sluggish, id)
+		if answer.Faults[id] != "" || stillCrawls && !n.awaited[id] {
+			continue
+		}
+		h.lastWorked = now
+		if n.awaited[id] || !h.held(now) {
+			revive.Disks = append(revive.Disks, id)
 		}
 	}
 	return revive

@@ -29,6 +29,8 @@ func (d *fakeDisk) Ping() error {
 	return d.Err()
 }
 
+func (*fakeDisk) Written() (count, bytes int64, took time.Duration) { return 0, 0, 0 }
+
 func (d *fakeDisk) Err() error {
 	if d.failed.Load() {
 		return errors.New("input/output error")

@@ -78,6 +78,9 @@ func (s *sentry) visit(ctx context.Context) error {
 	if e, needed := s.record.toEject(s.Catalog.State(), r); needed {
 		errs = append(errs, s.eject(ctx, e))
 	}
+	if r != nil {
+		errs = append(errs, s.ejectCrawlers(ctx, r))
+	}
 	if revive := s.record.toRevive(n, c, r, now); len(revive.Nodes)+len(revive.Disks) > 0 {
 		errs = append(errs, s.revive(ctx, state, revive))
 	}

@@ -8,6 +8,7 @@ import (
 	"context"
 	"log/slog"
 	"sync"
+	"time"
 
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/consensus"
@@ -32,6 +33,8 @@ type Prober interface {
 	Ping() error
 	// Err returns why the disk has failed, without any I/O.
 	Err() error
+	// Written returns how many writes it has taken, their bytes and their total time.
+	Written() (count, bytes int64, took time.Duration)
 }
 
 // Config describes a Steward.
@@ -48,6 +51,7 @@ type Config struct {
 
 	// Start sets these, for the duties to share.
 	strain *strain
+	speeds *speeds
 	turns  chan struct{} // Held while a turn to change many groups is given.
 }
 
@@ -67,7 +71,7 @@ type Steward struct {
 // Start registers the steward's handlers, so call it before Endpoint.Start.
 func Start(c Config) *Steward {
 	ctx, cancel := context.WithCancel(context.Background())
-	c.strain, c.turns = newStrain(), make(chan struct{}, 1)
+	c.strain, c.speeds, c.turns = newStrain(), newSpeeds(), make(chan struct{}, 1)
 	s := &Steward{
 		config: c, examiner: newExaminer(ctx, c), judge: newJudge(ctx, c),
 		placer: &placer{plans: map[ids.Policy]plan{}}, electoral: &electoral{turn: make(chan struct{}, 1)},
