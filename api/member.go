@@ -53,6 +53,12 @@ type ModeChange struct {
 	On   bool  `json:"on"`
 }
 
+// StopCheck says whether it is safe to stop a node.
+type StopCheck struct {
+	// Warnings is empty if it is. Each is a line with the harm, and a line with what to do.
+	Warnings []string `json:"warnings"`
+}
+
 // Drain is how far a node or a disk is from holding nothing.
 type Drain struct {
 	// Draining is false if the drain was cancelled, or never begun.

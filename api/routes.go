@@ -81,9 +81,12 @@ var (
 var (
 	ListNodes = get[[]Node]("node/list")
 	ListDisks = get[[]Disk]("disk/list")
-	// SetMode answers at once. GetDrain tells when a drain is done.
+	// SetMode does not wait for a drain: GetDrain tells when that is done. When maintenance
+	// starts, it waits up to 5 s for the lead and the vote to leave the node.
 	SetMode  = post[ModeChange, None]("member/mode", changeTimeout)
 	GetDrain = post[Member, Drain]("member/drain-progress", readTimeout)
+	// CheckStop says whether it is safe to stop a node now.
+	CheckStop = post[Member, StopCheck]("node/check-stop", readTimeout)
 	// Remove forgets a node or a disk, drained or not.
 	Remove = post[Member, None]("member/remove", changeTimeout)
 	// GetNBDURIs returns the ways into this node, as NBD URIs that name no export.

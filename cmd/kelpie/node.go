@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"io"
+	"strings"
 
 	"github.com/urfave/cli/v2"
 
@@ -32,7 +33,8 @@ func nodeCommand() *cli.Command {
 		reporting(cli.Command{
 			Name: "maintenance", ArgsUsage: "NAME on|off",
 			Usage: "let a node be away without starting a rebuild",
-			Description: help("Volumes have fewer copies for as long as it is away.",
+			Description: help("Volumes have fewer copies for as long as it is away. Turning it on moves the node's\n"+
+				"vote and the lead to others, and warns if stopping the node would make guests wait.",
 				"kelpie node maintenance n2 on"),
 		}, onNode(setMaintenance)),
 	)
@@ -89,5 +91,16 @@ func setMaintenance(in invocation, node member) error {
 	if err != nil {
 		return err
 	}
-	return in.reportf(answer, "Maintenance is %s for %v.", setting, node)
+	if setting == "off" {
+		return in.reportf(answer, "Maintenance is off for %v.", node)
+	}
+	check, err := call(in, api.CheckStop, node.Member)
+	if err != nil {
+		// Maintenance is on all the same. During an upgrade, the node may not know the request.
+		cause, _, _ := strings.Cut(err.Error(), "\n")
+		check.Warnings = []string{"cannot tell whether it is safe to stop the node: " + cause + "\nCheck that health is ok with: kelpie status"}
+	}
+	return in.report(check, func(w io.Writer) {
+		fmt.Fprintf(w, "Maintenance is on for %v.\n%s", node, bullets("Warnings", check.Warnings))
+	})
 }

@@ -39,6 +39,7 @@ func Handler(host Host) http.Handler {
 	route(r, api.ListNodes, noRequest((*Admin).Nodes))
 	route(r, api.ListDisks, noRequest((*Admin).Disks))
 	route(r, api.SetMode, noAnswer((*Admin).SetMode))
+	route(r, api.CheckStop, (*Admin).CheckStop)
 	route(r, api.GetDrain, (*Admin).Drain)
 	route(r, api.Remove, noAnswer((*Admin).Remove))
 	route(r, api.GetNBDURIs, noRequest((*Admin).NBDURIs))

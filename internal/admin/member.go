@@ -56,16 +56,35 @@ func findDisk(s *catalog.State, name string) (catalog.Disk, error) {
 	}
 }
 
-// SetMode starts or ends a drain, or a node's maintenance.
+// SetMode starts or ends a drain, or a node's maintenance. When that starts, it waits
+// for the lead and the vote to leave the node.
 func (a *Admin) SetMode(ctx context.Context, q api.ModeChange) error {
-	return a.change(ctx, func(s *catalog.State) (catalog.Command, error) {
-		m, err := findMember(s, q.Member)
+	var m member
+	err := a.change(ctx, func(s *catalog.State) (_ catalog.Command, err error) {
+		m, err = findMember(s, q.Member)
 		if err != nil {
 			return nil, err
 		}
 		mode, err := m.nextMode(q)
 		return catalog.SetMode{Node: m.node, Disk: m.disk, Mode: mode}, err
 	})
+	if err == nil && q.Mode == api.Maintenance && q.On {
+		a.node.Steward.AwaitStandDown(ctx, m.node)
+	}
+	return err
+}
+
+// CheckStop says what stopping a node would do to guests on the others.
+func (a *Admin) CheckStop(ctx context.Context, q api.Member) (api.StopCheck, error) {
+	survey := a.survey(ctx)
+	m, err := findMember(survey.State, q)
+	if err := cmp.Or(checkRead(survey.State), err); err != nil {
+		return api.StopCheck{}, err
+	}
+	if m.disk != 0 {
+		return api.StopCheck{}, api.Errorf(api.Invalid, "only a node can be stopped, and %s is a disk", q.Disk)
+	}
+	return api.StopCheck{Warnings: append([]string{}, survey.StopWarnings(m.node)...)}, nil
 }
 
 // nextMode lets a drain end maintenance, but nothing end a drain in passing.

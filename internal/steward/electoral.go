@@ -99,7 +99,13 @@ func (e *electoral) keep(ctx context.Context, l leader) {
 		}
 		// A removal that was refused half-way changes voters and not the catalog.
 		pause := goneAfter / 3
-		if e.exclusively(ctx, func() error { return l.elect(ctx, gone, 0) }) != nil {
+		err := e.exclusively(ctx, func() error {
+			if err := l.elect(ctx, gone, 0); err != nil {
+				return err
+			}
+			return l.standDown(ctx)
+		})
+		if err != nil {
 			pause = choreGap
 		}
 		waiting, cancel := context.WithTimeout(ctx, pause)

@@ -17,8 +17,9 @@ type fitness int
 const (
 	fit fitness = iota
 	draining
-	lost  // A voter that has been down for a while.
-	unfit // It is down and has no vote to keep.
+	stopping // It is in maintenance.
+	lost     // A voter that has been down for a while.
+	unfit    // It is down and has no vote to keep.
 )
 
 // ballot is all that the choice of voters depends on.
@@ -41,6 +42,8 @@ func (b ballot) fitness(n catalog.Node) fitness {
 		return lost
 	case n.Mode == catalog.Draining:
 		return draining
+	case n.Mode == catalog.Maintenance:
+		return stopping
 	}
 	return fit
 }
