@@ -22,7 +22,8 @@ type Findings struct {
 	Repaired int   // Blocks mended, and copies made equal to the others.
 	Lost     []Damage
 
-	lost store.Blocks // Of one object, as its disk counts them.
+	lost     store.Blocks // Of one object, as its disk counts them.
+	unmended int          // The bad blocks of one object that an error left as they were.
 }
 
 // Add adds other to f.
@@ -64,6 +65,7 @@ func (d *Disk) mend(ctx context.Context, v view) (found Findings, err error) {
 			}
 		}
 		if err != nil {
+			found.unmended = bad.Count()
 			d.damage.suspect(v.key)
 			return found, err
 		}

@@ -11,17 +11,31 @@ import (
 // for it.
 func (d *Disk) Scrub(ctx context.Context, key store.Key) (Findings, error) {
 	var found Findings
+	damaged := 0 // How many bad blocks the attempts so far have come across.
 	err := d.whileInSync(ctx, key, func(v view) (err error) {
-		// Writes wait for a repair, so look first without the lock.
-		if found.Checked, err = d.verify(v); err != nil || found.Checked >= 0 {
-			return err
-		}
 		repaired := found.Repaired
-		found, err = d.repair(ctx, v.address())
+		found, err = d.scrubOnce(ctx, v)
 		found.Repaired += repaired
+		damaged = max(damaged, found.Repaired+found.unmended)
+		if err == nil {
+			// Between two attempts, a read or RecheckDamage may mend what the first found.
+			found.Repaired = max(found.Repaired, damaged-found.lost.Count())
+		}
 		return err
 	})
 	return found, err
+}
+
+// scrubOnce looks first without the lock, since writes wait for a repair.
+func (d *Disk) scrubOnce(ctx context.Context, v view) (Findings, error) {
+	checked, err := d.verify(v)
+	if err != nil {
+		return Findings{}, err
+	}
+	if checked >= 0 {
+		return Findings{Checked: checked}, nil
+	}
+	return d.repair(ctx, v.address())
 }
 
 // verify returns how many bytes of an object are good, or -1 if any is not.
