@@ -39,6 +39,7 @@ type Disk struct {
 	latency     time.Duration
 	hung        bool
 	failing     bool
+	readOnly    bool
 	failSyncs   bool
 	ignoreSyncs bool
 	cutAt       int // The value of writes at which the power goes.
@@ -121,6 +122,9 @@ func (d *Disk) powerOff() {
 // Fail makes all I/O fail with EIO, or work again. Like the other faults, it
 // outlasts the boot.
 func (d *Disk) Fail(on bool) { set(d, &d.failing, on) }
+
+// SetReadOnly makes all changes fail with EROFS, as a file system does after an error.
+func (d *Disk) SetReadOnly(on bool) { set(d, &d.readOnly, on) }
 
 // FailSyncs makes syncs alone fail. A failed sync drops the unsynced data.
 func (d *Disk) FailSyncs(on bool) { set(d, &d.failSyncs, on) }

@@ -73,6 +73,9 @@ func (f *file) WriteAt(p []byte, off int64) (n int, err error) {
 		if err := f.check(p, off); err != nil {
 			return err
 		}
+		if f.boot.readOnly {
+			return syscall.EROFS
+		}
 		if n = int(f.fit(off, int64(len(p)))); n > 0 {
 			f.inode.write(p[:n], off)
 		}

@@ -51,6 +51,9 @@ func (b *boot) read(op, path string, call func() error) error {
 // write is do for a call that changes something.
 func (b *boot) write(op, path string, call func() error) error {
 	return b.read(op, path, func() error {
+		if b.readOnly {
+			return syscall.EROFS
+		}
 		if err := call(); err != nil {
 			return err
 		}
@@ -83,6 +86,8 @@ func (b *boot) Open(path string, mode disk.Mode) (disk.File, error) {
 			return syscall.EISDIR
 		case mode&disk.Create == 0 || !b.dirs[filepath.Dir(path)]:
 			return syscall.ENOENT
+		case b.readOnly:
+			return syscall.EROFS
 		}
 		f.inode = newInode()
 		b.changeName(nameChange{dir: filepath.Dir(path), to: path, inode: f.inode})
