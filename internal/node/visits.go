@@ -15,9 +15,9 @@ type visitsFile struct {
 }
 
 func (f visitsFile) Read() ([]byte, error) {
-	return disk.ReadFile(f.fs, filepath.Join(f.dir, visitsName))
+	return disk.ReadSealed(f.fs, filepath.Join(f.dir, visitsName))
 }
 
 func (f visitsFile) Write(data []byte) error {
-	return disk.WriteFile(f.fs, filepath.Join(f.dir, visitsName), data)
+	return disk.WriteSealed(f.fs, filepath.Join(f.dir, visitsName), data)
 }

@@ -72,7 +72,7 @@ func (s *Service) awaitSlice(ctx context.Context, last time.Time) bool {
 
 func (s *Service) readBookmark(path string) int {
 	var b bookmark
-	if raw, err := disk.ReadFile(s.node.FS, path); err != nil || json.Unmarshal(raw, &b) != nil || b.Version != bookmarkVersion {
+	if raw, err := disk.ReadSealed(s.node.FS, path); err != nil || json.Unmarshal(raw, &b) != nil || b.Version != bookmarkVersion {
 		return 0
 	}
 	return max(b.Slice, 0) % slicesPerPass
@@ -80,7 +80,7 @@ func (s *Service) readBookmark(path string) int {
 
 func (s *Service) writeBookmark(path string, slice int) {
 	raw, _ := json.Marshal(bookmark{bookmarkVersion, slice}) // Two numbers cannot fail.
-	if err := disk.WriteFile(s.node.FS, path, raw); err != nil {
+	if err := disk.WriteSealed(s.node.FS, path, raw); err != nil {
 		s.node.Log.Warn("cannot record the progress of the background scrub", "error", err)
 	}
 }
