@@ -82,6 +82,7 @@ func NewGateway(c Config) *Gateway {
 	wire.HandleJSON(c.Endpoint, opFill, g.fill)
 	g.running.Go((&caretaker{gateway: g}).run)
 	g.running.Go(g.share)
+	g.running.Go(func() { g.guests.follow(g.ctx) })
 	g.running.Go(func() { g.guests.keep(g.ctx) })
 	return g
 }

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"fmt"
 	"sync"
+	"sync/atomic"
+	"time"
 
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
@@ -59,6 +61,8 @@ func (at *visit) checkName(ref catalog.Ref) error {
 type guestbook struct {
 	node  *Config
 	dirty chan struct{} // Holds a token while the file is behind.
+	// writing is when the write of the file that is under way began, or nil.
+	writing atomic.Pointer[time.Time]
 
 	mu     sync.Mutex
 	visits map[visitor]*visit

@@ -11,8 +11,8 @@ import (
 
 const (
 	visitsVersion = 1
-	// saveWait is how long a connection waits for the file. A node whose directory is
-	// full or slow still serves.
+	// saveWait is how long a connection waits for one write of the file. A node whose
+	// directory is full or frozen still serves.
 	saveWait = time.Second
 	// saveRetry is the pause after a failure to write it.
 	saveRetry = 5 * time.Second
@@ -53,15 +53,24 @@ func (b *guestbook) read() ([]visit, error) {
 	return file.Visits, nil
 }
 
-// keep has the visits follow the catalog, and the file follow them, until ctx ends.
-func (b *guestbook) keep(ctx context.Context) {
-	var retry <-chan time.Time
-	for news := b.node.Catalog.State().Superseded(); ; {
+// follow has the visits follow the catalog until ctx ends. It never waits for the file.
+func (b *guestbook) follow(ctx context.Context) {
+	for {
+		news := b.node.Catalog.State().Superseded()
+		b.witness()
 		select {
 		case <-news:
-			news = b.node.Catalog.State().Superseded()
-			b.witness()
-			continue
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+// keep has the file follow the visits until ctx ends.
+func (b *guestbook) keep(ctx context.Context) {
+	var retry <-chan time.Time
+	for {
+		select {
 		case <-b.dirty:
 		case <-retry:
 		case <-ctx.Done():
@@ -96,6 +105,9 @@ func (b *guestbook) write() error {
 	defer close(b.saved)
 	b.saved = make(chan struct{})
 	b.mu.Unlock()
+
+	b.writing.Store(new(time.Now()))
+	defer b.writing.Store(nil)
 	data, err := json.Marshal(file)
 	if err != nil {
 		return err
@@ -108,9 +120,13 @@ func (g *Gateway) awaitSaved(saved <-chan struct{}) {
 	if saved == nil {
 		return
 	}
+	wait, began := saveWait, g.guests.writing.Load()
+	if began != nil {
+		wait -= time.Since(*began)
+	}
 	select {
 	case <-saved:
-	case <-time.After(saveWait):
+	case <-time.After(wait):
 	case <-g.ctx.Done():
 	}
 }
