@@ -25,6 +25,7 @@ const (
 	opSync
 	opLease
 	opRevoke
+	opDigest
 )
 
 // Writes must go on within 2 s of losing the leader. Voters notice within three
@@ -78,5 +79,14 @@ func within(ctx, other context.Context) (context.Context, func()) {
 	return ctx, func() {
 		stop()
 		cancel(nil)
+	}
+}
+
+func isClosed(c <-chan struct{}) bool {
+	select {
+	case <-c:
+		return true
+	default:
+		return false
 	}
 }

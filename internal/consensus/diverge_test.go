@@ -1,10 +1,10 @@
 package consensus_test
 
 import (
+	"fmt"
 	"testing"
 	"time"
 
-	"github.com/kelpie/kelpie/internal/consensus"
 	"github.com/kelpie/kelpie/internal/ids"
 )
 
@@ -42,7 +42,7 @@ func diverged(t *testing.T, test func(c *cluster, whole *node)) {
 		c.Must(c.Node(2).Member.Propose(c.Soon(), setRate(5)))
 		time.Sleep(15 * time.Second) // For the last barrier to count too.
 		c.Must(c.Node(2).Member.Compact())
-		c.Must(c.Node(2).Storage.DropCovered())
+		c.Node(2).Storage.DropCovered()
 		strand(c, 3, 4, 5)
 		c.Kill(1, 2)
 
@@ -60,18 +60,12 @@ func diverged(t *testing.T, test func(c *cluster, whole *node)) {
 	})
 }
 
-// crashInInstall runs a node until it has stored a snapshot, and not yet emptied its log.
-func crashInInstall(c *cluster, n *node) {
-	left, s := make(chan *consensus.Storage, 9), n.Storage
-	s.BeforeDelete(func() error {
-		copied, err := s.AfterCrash()
-		left <- copied
-		return err
-	})
+// crashInInstall cuts a node's power at its nth write, or else after it has taken the snapshot.
+func crashInInstall(c *cluster, n *node, nth int) {
+	n.Disk.PowerOffAt(nth)
 	c.Start(n.ID)
-	after := <-left
-	c.Kill(n.ID)
-	n.Storage = after
+	time.Sleep(time.Second)
+	c.PowerOff(n.ID)
 }
 
 // startAndCompare starts a node, which must come to have the leader's catalog.
@@ -87,14 +81,12 @@ func startAndCompare(c *cluster, n *node) {
 }
 
 func TestSnapshotReplacesALongerLog(t *testing.T) {
-	for name, mishap := range map[string]func(*cluster, *node){
-		"at once":               func(*cluster, *node) {},
-		"after a crash":         crashInInstall,
-		"after a failed delete": func(_ *cluster, n *node) { n.Storage.BeforeDelete(failOnce()) },
-	} {
-		t.Run(name, func(t *testing.T) {
+	for _, nth := range []int{0, 11} {
+		t.Run(fmt.Sprint("crash at write ", nth), func(t *testing.T) {
 			diverged(t, func(c *cluster, _ *node) {
-				mishap(c, c.Node(2))
+				if nth > 0 {
+					crashInInstall(c, c.Node(2), nth)
+				}
 				startAndCompare(c, c.Node(2))
 			})
 		})
@@ -103,7 +95,7 @@ func TestSnapshotReplacesALongerLog(t *testing.T) {
 
 func TestEntriesThatASnapshotReplacedAreNotPassedOn(t *testing.T) {
 	diverged(t, func(c *cluster, whole *node) {
-		crashInInstall(c, c.Node(2))
+		crashInInstall(c, c.Node(2), 14)
 		handOver(c, whole.ID)
 		startAndCompare(c, c.Node(2))
 		time.Sleep(time.Second)

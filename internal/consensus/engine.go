@@ -41,6 +41,7 @@ func raftConfig(self ids.Node, log *slog.Logger) *raft.Config {
 // engine is one run of Raft. A Member has another after each restart.
 type engine struct {
 	Config
+	member    *Member
 	view      *view
 	fail      func(error)
 	fsm       *fsm
@@ -48,6 +49,7 @@ type engine struct {
 	raft      *raft.Raft
 	transport *transport
 	office    atomic.Pointer[Office]
+	ackPauses ackPauses
 
 	ctx    context.Context
 	cancel context.CancelCauseFunc
@@ -55,32 +57,26 @@ type engine struct {
 	tasks  sync.WaitGroup
 }
 
-// newEngine calls fail if the node can no longer follow the catalog. An earlier
-// engine has applied the log up to applied, and the catalog never goes back.
-func newEngine(ctx context.Context, c Config, v *view, applied uint64, fail func(error)) (*engine, error) {
-	snapshot, err := c.Storage.dropSuperseded()
-	if err != nil {
-		return nil, fmt.Errorf("cannot read the catalog's log: %w", err)
-	}
-	c.Storage.log.spoiled.Store(false)
-	e := &engine{Config: c, view: v, fail: fail, turn: make(chan struct{}, 1)}
-	e.ctx, e.cancel = context.WithCancelCause(ctx)
+// newEngine starts Raft from the storage. An earlier engine has applied the log up to
+// applied, and the catalog never goes back.
+func newEngine(m *Member, applied uint64) (*engine, error) {
+	c, fail := m.config, m.fail
+	snapshot := c.Storage.get().snapshotEnd()
+	e := &engine{Config: c, member: m, view: m.view, fail: fail, turn: make(chan struct{}, 1)}
+	e.ctx, e.cancel = context.WithCancelCause(m.ctx)
 	e.transport = newTransport(e)
 	e.fsm = &fsm{catalog: c.Catalog, applied: applied, failed: fail, compact: make(chan struct{}, 1), changed: func(s *catalog.State) {
 		if _, ok := s.Nodes[c.Self]; !ok && c.Self <= s.LastNode {
 			fail(ErrRemoved)
 		}
 	}}
-	e.fsm.applying = v.setApplied
-	e.fsm.restoring = func() {
-		_, snapshot, _ := c.Storage.ends()
-		v.setApplied(snapshot)
-	}
+	e.fsm.history = m.history
+	e.fsm.restoring = func() Position { return c.Storage.get().snapshotEnd() }
 	e.fsm.repeating = applied > snapshot.Index
 	config := raftConfig(c.Self, c.Log)
 	config.NoSnapshotRestoreOnStart = applied > 0 && snapshot.Index <= applied
-	votes := &voteGuard{StableStore: c.Storage.stable, config: c}
-	r, err := raft.NewRaft(config, e.fsm, c.Storage.log, votes, c.Storage.snapshots, e.transport)
+	log, votes := ownEntries{logStore{c.Storage}, e}, ownVotes{&stableStore{Storage: c.Storage}, e}
+	r, err := raft.NewRaft(config, e.fsm, log, votes, c.Storage.snapshots, e.transport)
 	if err != nil {
 		e.cancel(err)
 		return nil, fmt.Errorf("cannot load the catalog: %w", cmp.Or(e.fsm.err, err))
@@ -97,9 +93,7 @@ func (e *engine) begin() {
 	e.spawn(e.serveStreams)
 	if slices.Equal(e.voters(), []ids.Node{e.Self}) {
 		// The only voter has no leader to wait for.
-		e.spawn(func() {
-			_, _ = e.deliver(e.ctx, &raft.TimeoutNowRequest{RPCHeader: raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax}}, nil)
-		})
+		e.spawn(func() { _, _ = e.deliver(e.ctx, timeoutNow(), nil) })
 	}
 }
 
@@ -151,8 +145,8 @@ func (e *engine) compact(due <-chan struct{}) {
 // takeSnapshot reloads Raft if a later snapshot was installed meanwhile, as Raft forgets that one.
 func (e *engine) takeSnapshot() error {
 	err := e.raft.Snapshot().Error()
-	if all, _ := e.Storage.snapshots.List(); len(all) > 0 && e.raft.Stats()["last_snapshot_index"] != fmt.Sprint(all[0].Index) {
-		signal(e.Storage.log.reload)
+	if e.raft.Stats()["last_snapshot_index"] != fmt.Sprint(e.Storage.get().snapshotEnd().Index) {
+		signal(e.Storage.reload)
 	}
 	return err
 }

@@ -17,7 +17,8 @@ func loneConfig() Config {
 
 func startEngine(t *testing.T, c Config, applied uint64) *engine {
 	t.Helper()
-	e, err := newEngine(t.Context(), c, newView(), applied, func(err error) { t.Error(err) })
+	c.Fatal = func(err error) { t.Error(err) }
+	e, err := newEngine(newMember(c), applied)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -41,13 +42,6 @@ func TestRaftIsNotShutDownUnderAHeartbeat(t *testing.T) {
 	})
 }
 
-type slowReads struct{ raft.LogStore }
-
-func (s slowReads) GetLog(index uint64, entry *raft.Log) error {
-	time.Sleep(10 * time.Microsecond)
-	return s.LogStore.GetLog(index, entry)
-}
-
 // As it shuts down, Raft may drop one batch of committed entries and apply the next.
 // It does so about one time in three.
 func TestRestartDuringALongCommitSkipsNoCommand(t *testing.T) {
@@ -61,9 +55,8 @@ func TestRestartDuringALongCommitSkipsNoCommand(t *testing.T) {
 			c := loneConfig()
 			for i := range uint64(commands) {
 				data, _ := catalog.Encode(catalog.Set{RecoveryRate: new(int64(i + 1))})
-				_ = c.Storage.log.StoreLog(&raft.Log{Index: i + 1, Term: 1, Data: data})
+				_ = logStore{c.Storage}.StoreLog(&raft.Log{Index: i + 1, Term: 1, Data: data})
 			}
-			c.Storage.log.LogStore = slowReads{c.Storage.log.LogStore}
 			var applied uint64
 			for _, life := range []time.Duration{time.Millisecond, 100 * time.Millisecond} {
 				e := startEngine(t, c, applied)

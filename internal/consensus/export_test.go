@@ -1,9 +1,9 @@
 package consensus
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
-	"errors"
 	"sync/atomic"
 
 	"github.com/hashicorp/raft"
@@ -30,7 +30,7 @@ func (m *Member) Append(ctx context.Context, to ids.Node, previous, commit uint6
 		Term:      e.raft.CurrentTerm(), PrevLogEntry: previous, PrevLogTerm: e.raft.CurrentTerm(), LeaderCommitIndex: commit,
 	}
 	var before raft.Log
-	if e.Storage.log.GetLog(previous, &before) == nil {
+	if (logStore{e.Storage}).GetLog(previous, &before) == nil {
 		a.PrevLogTerm = before.Term
 	}
 	for i, data := range entries {
@@ -65,53 +65,42 @@ func (e *engine) header() raft.RPCHeader {
 }
 
 // Reload has Raft start again from the storage.
-func (s *Storage) Reload() { signal(s.log.reload) }
+func (s *Storage) Reload() { signal(s.reload) }
 
 // FirstIndex returns where the log begins.
-func (s *Storage) FirstIndex() (uint64, error) { return s.log.FirstIndex() }
-
-// SetFormat relabels the storage.
-func (s *Storage) SetFormat(format uint64) error {
-	return s.stable.SetUint64([]byte(formatKey), format)
-}
+func (s *Storage) FirstIndex() (uint64, error) { return logStore{s}.FirstIndex() }
 
 // Compact takes a snapshot now.
-func (m *Member) Compact() error { return m.engine.Load().takeSnapshot() }
+func (m *Member) Compact() error {
+	e := m.engine.Load()
+	if !e.enter() {
+		return errClosed
+	}
+	defer e.tasks.Done()
+	return e.takeSnapshot()
+}
 
 // DropCovered leaves the log as it is when a snapshot has just been installed.
-func (s *Storage) DropCovered() error {
-	_, snapshot, err := s.ends()
-	first, _ := s.log.FirstIndex()
-	return errors.Join(err, s.log.DeleteRange(first, snapshot.Index))
+func (s *Storage) DropCovered() {
+	s.change(func(c *contents) { c.dropBefore(c.snapshotEnd().Index + 1) })
 }
 
-// BeforeAppend makes each append to the log call f first, and fail if that does.
-func (s *Storage) BeforeAppend(f func() error) {
-	s.log.LogStore = hookedLog{s.log.LogStore, f, func() error { return nil }}
-}
-
-// BeforeDelete is BeforeAppend for deletions.
-func (s *Storage) BeforeDelete(f func() error) {
-	s.log.LogStore = hookedLog{s.log.LogStore, func() error { return nil }, f}
-}
-
-type hookedLog struct {
-	raft.LogStore
-	beforeAppend, beforeDelete func() error
-}
-
-func (h hookedLog) StoreLogs(entries []*raft.Log) error {
-	if err := h.beforeAppend(); err != nil {
-		return err
-	}
-	return h.LogStore.StoreLogs(entries)
-}
-
-func (h hookedLog) DeleteRange(first, last uint64) error {
-	if err := h.beforeDelete(); err != nil {
-		return err
-	}
-	return h.LogStore.DeleteRange(first, last)
+// Tamper replaces text in the log's commands and in the snapshot, as rot did before they
+// had checksums, and returns once that is durable.
+func (s *Storage) Tamper(old, with string) error {
+	s.change(func(c *contents) {
+		var entries []*raft.Log
+		for _, entry := range c.entries {
+			changed := *entry
+			changed.Data = bytes.ReplaceAll(entry.Data, []byte(old), []byte(with))
+			entries = append(entries, &changed)
+		}
+		c.entries = entries
+		if c.snapshot != nil {
+			c.snapshot = &storedSnapshot{c.snapshot.meta, bytes.ReplaceAll(c.snapshot.data, []byte(old), []byte(with))}
+		}
+	})
+	return s.flush(context.Background())
 }
 
 // HoldNextSnapshot keeps the next snapshot from being written until release is closed.
@@ -134,4 +123,4 @@ func (h *heldSnapshots) Create(version raft.SnapshotVersion, index, term uint64,
 	return h.SnapshotStore.Create(version, index, term, c, cIndex, t)
 }
 
-func (s *Storage) LastIndex() (uint64, error) { return s.log.LastIndex() }
+func (s *Storage) LastIndex() (uint64, error) { return logStore{s}.LastIndex() }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/consensus"
+	"github.com/kelpie/kelpie/internal/disk/fakedisk"
 	"github.com/kelpie/kelpie/internal/ids"
 )
 
@@ -15,11 +16,9 @@ func restoreFromBackup(c *cluster, restored ...ids.Node) {
 	c.Helper()
 	c.Must(c.Node(1).Member.Propose(c.Soon(), setRate(1)))
 	time.Sleep(time.Second)
-	backups := map[ids.Node]*consensus.Storage{}
+	backups := map[ids.Node]fakedisk.Image{}
 	for _, id := range restored {
-		backup, err := c.Node(id).Storage.AfterCrash()
-		c.Must(err)
-		backups[id] = backup
+		backups[id] = c.Node(id).Disk.Image()
 	}
 	c.Must(c.Node(1).Member.Propose(c.Soon(), setRate(2)))
 	time.Sleep(time.Second)
@@ -28,7 +27,7 @@ func restoreFromBackup(c *cluster, restored ...ids.Node) {
 		c.Kill(n.ID)
 	}
 	for id, backup := range backups {
-		c.Node(id).Storage = backup
+		c.Node(id).Disk.Restore(backup)
 	}
 }
 

@@ -24,9 +24,9 @@ type fsm struct {
 	// changed is told of each new state, and failed of the error that ends them.
 	changed func(*catalog.State)
 	failed  func(error)
-	// applying is told of each command before the catalog is, and restoring of each snapshot.
-	applying  func(Position)
-	restoring func()
+	history *history
+	// restoring returns where the snapshot that Raft is about to restore ends.
+	restoring func() Position
 	// compact is signalled when the log has grown enough.
 	compact chan struct{}
 
@@ -47,7 +47,7 @@ func (f *fsm) Apply(entry *raft.Log) any {
 		return f.err
 	}
 	f.applied = entry.Index
-	f.applying(Position{entry.Term, entry.Index})
+	f.history.begin(positionOf(entry), false)
 	result, err := f.catalog.Apply(catalog.Term(entry.Term), entry.Data)
 	if f.settle(err) != nil {
 		return err
@@ -73,7 +73,7 @@ func (f *fsm) Restore(r io.ReadCloser) error {
 		return f.err
 	}
 	f.applied, f.repeating, f.grown = 0, false, 0
-	f.restoring()
+	f.history.begin(f.restoring(), true)
 	return f.settle(f.catalog.Restore(r))
 }
 
@@ -81,6 +81,7 @@ func (f *fsm) settle(err error) error {
 	if f.err = err; err != nil {
 		f.failed(err)
 	} else {
+		f.history.finish(f.catalog.State())
 		f.changed(f.catalog.State())
 	}
 	return err

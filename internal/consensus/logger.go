@@ -23,7 +23,7 @@ type logSink struct{ log *slog.Logger }
 func (s logSink) Accept(_ string, level hclog.Level, message string, args ...any) {
 	starts := func(prefix string) bool { return strings.HasPrefix(message, prefix) }
 	// These recur for as long as a peer is away.
-	if slices.ContainsFunc([]string{"failed to heartbeat", "failed to contact", "failed to make", "failed to persist vote"}, starts) {
+	if slices.ContainsFunc([]string{"failed to heartbeat", "failed to contact", "failed to make", "failed to persist vote", "failed to commit logs"}, starts) {
 		return
 	}
 	routine := []string{

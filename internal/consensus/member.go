@@ -31,8 +31,8 @@ type Config struct {
 	Floor func() Position
 	// Clock times this node's lease. It defaults to clock.System.
 	Clock clock.Source
-	// Fatal is called at most once, when the node was removed or cannot apply
-	// the log. It must not wait for Close.
+	// Fatal is called at most once, when the node was removed, cannot apply the log,
+	// or has a wrong catalog. It must not wait for Close.
 	Fatal func(error)
 	Log   *slog.Logger
 }
@@ -44,6 +44,9 @@ type Member struct {
 	restarting chan struct{} // Held by whoever stops the engine.
 	view       *view
 	lease      *lease
+	history    *history
+	comparer   *comparer
+	lastDigest atomic.Pointer[digest]
 	synced     chan struct{}
 	caughtUp   func() // Closes synced, once.
 
@@ -54,17 +57,27 @@ type Member struct {
 	close  func() error
 }
 
-// Start loads the storage and joins in. It registers the member's handlers, so
-// call it before Endpoint.Start.
-func Start(c Config) (*Member, error) {
+func newMember(c Config) *Member {
 	if c.Clock == nil {
 		c.Clock = clock.System
 	}
-	m := &Member{config: c, restarting: make(chan struct{}, 1), view: newView(), lease: newLease(c.Clock), synced: make(chan struct{})}
+	m := &Member{
+		config: c, restarting: make(chan struct{}, 1), synced: make(chan struct{}),
+		view: newView(), lease: newLease(c.Clock), history: new(history),
+	}
+	m.comparer = &comparer{member: m, turn: make(chan struct{}, 1)}
 	m.ctx, m.cancel = context.WithCancelCause(context.Background())
 	m.caughtUp = sync.OnceFunc(func() { close(m.synced) })
 	m.close = sync.OnceValue(m.stop)
-	e, err := newEngine(m.ctx, c, m.view, 0, m.fail)
+	return m
+}
+
+// Start loads the storage and joins in. It registers the member's handlers, so
+// call it before Endpoint.Start.
+func Start(c Config) (*Member, error) {
+	c.Storage.dropIfDiverged()
+	m := newMember(c)
+	e, err := newEngine(m, 0)
 	if err != nil {
 		m.cancel(err)
 		return nil, err
@@ -73,6 +86,8 @@ func Start(c Config) (*Member, error) {
 	m.register()
 	e.begin()
 	m.tasks.Go(m.seek)
+	m.tasks.Go(m.rejoin)
+	m.tasks.Go(m.comparer.run)
 	m.tasks.Go(m.reloadWhenAsked)
 	m.tasks.Go(func() {
 		for m.Sync(m.ctx) != nil && poll.Sleep(m.ctx, lastPause) {
@@ -94,6 +109,9 @@ func (m *Member) register() {
 		return m.engine.Load().receive(ctx, q)
 	})
 	wire.HandleJSON(e, opTerm, func(context.Context, ids.Node, struct{}) (uint64, error) {
+		if m.config.Storage.Rejoining() != "" {
+			return 0, errRejoining // It may have forgotten a later term.
+		}
 		engine := m.engine.Load()
 		return max(engine.raft.CurrentTerm(), m.config.floor().Term), context.Cause(engine.ctx)
 	})
@@ -102,6 +120,7 @@ func (m *Member) register() {
 		return struct{}{}, nil
 	})
 	wire.HandleJSON(e, opStanding, m.standing)
+	wire.HandleJSON(e, opDigest, m.serveDigest)
 	Serve(m, opPropose, servePropose)
 	Serve(m, opSync, serveSync)
 	Serve(m, opLease, serveLease)
@@ -132,13 +151,17 @@ func (m *Member) Propose(ctx context.Context, c catalog.Command) error {
 // Sync returns once this node has applied all that was committed before the call.
 func (m *Member) Sync(ctx context.Context) error {
 	_, err := Ask[ids.Epoch, struct{}](ctx, m, opSync, m.config.Catalog.State().Epoch)
+	if err == nil && !isClosed(m.synced) {
+		err = m.comparer.compare(ctx, m.Applied().Index)
+	}
 	if err == nil {
 		m.caughtUp()
 	}
 	return err
 }
 
-// Synced is closed after the first Sync, which Start sets going.
+// Synced is closed after the first Sync, which Start sets going. That one also
+// compares the catalog with those of other nodes.
 func (m *Member) Synced() <-chan struct{} { return m.synced }
 
 // Leased reports whether the catalog, read after the call, still has this

@@ -11,7 +11,6 @@ import (
 
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/consensus"
-	"github.com/kelpie/kelpie/internal/consensus/testcluster"
 	"github.com/kelpie/kelpie/internal/ids"
 )
 
@@ -156,29 +155,6 @@ func TestCloseIsPromptAndEndsCallsWhileCutOff(t *testing.T) {
 		if err := <-result; err == nil {
 			c.Error("a proposal succeeded without a quorum")
 		}
-	})
-}
-
-func TestLeaderWhoseLogHangsIsReplaced(t *testing.T) {
-	testcluster.Run(t, func(c *cluster) {
-		var hung atomic.Bool
-		mended := make(chan struct{})
-		defer close(mended)
-		c.NewStorage = func() *consensus.Storage {
-			s := consensus.MemoryStorage()
-			if c.Node(1) == nil {
-				s.BeforeAppend(func() error {
-					if hung.Load() {
-						<-mended
-					}
-					return nil
-				})
-			}
-			return s
-		}
-		grow(c, 3, 0)
-		hung.Store(true)
-		c.Must(c.Node(2).Member.Propose(c.Soon(), setRate(1)))
 	})
 }
 

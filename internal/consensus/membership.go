@@ -72,7 +72,7 @@ func (m *Member) findHeir(ctx context.Context, voters []ids.Node, index uint64) 
 	ready := make(chan ids.Node, len(voters)+1)
 	others := slices.DeleteFunc(slices.Clone(voters), func(n ids.Node) bool { return n == m.config.Self })
 	each(others, func(node ids.Node) {
-		if s, ok := m.Poll(ctx, []ids.Node{node})[node]; ok && s.Log.Index >= index {
+		if s, ok := m.Poll(ctx, []ids.Node{node})[node]; ok && !s.Abstains && s.Log.Index >= index {
 			ready <- node
 			cancel()
 		}

@@ -1,6 +1,7 @@
 package consensus_test
 
 import (
+	"cmp"
 	"context"
 	"flag"
 	"fmt"
@@ -8,8 +9,6 @@ import (
 	"math/rand/v2"
 	"slices"
 	"sync"
-	"sync/atomic"
-	"syscall"
 	"testing"
 	"time"
 
@@ -22,7 +21,6 @@ import (
 var (
 	firstSeed     = flag.Uint64("seed", 1, "the seed of the first random schedule")
 	scheduleCount = flag.Uint64("schedules", 10, "how many random schedules to run")
-	noFault       = func() error { return nil }
 )
 
 // Raft's timers are not seeded, so repeat a failure with: -seed N -schedules 1 -count 20.
@@ -30,14 +28,12 @@ func TestRandomMishaps(t *testing.T) {
 	for seed := *firstSeed; seed < *firstSeed+*scheduleCount; seed++ {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
 			testcluster.Run(t, func(c *cluster) {
-				s := &storm{cluster: c, random: rand.New(rand.NewPCG(seed, 0)), logs: map[ids.Node]*frailLog{}}
-				c.Extend = s.watch
-				c.NewStorage = func() *consensus.Storage { return s.frail(ids.Node(len(s.logs)+1), consensus.MemoryStorage()) }
-				grow(c, 3+2*int(seed%2), 1)
+				s := &storm{cluster: c, random: rand.New(rand.NewPCG(seed, 0)), nodes: 4 + 2*int(seed%2)}
+				c.Extend, c.Format = s.watch, catalog.NewestFormat
+				grow(c, s.nodes-1, 1)
 				for range 80 {
 					s.step()
 					time.Sleep(time.Millisecond << s.random.IntN(11))
-					s.reap()
 				}
 				s.settle()
 			})
@@ -49,25 +45,10 @@ func TestRandomMishaps(t *testing.T) {
 type storm struct {
 	*cluster
 	random       *rand.Rand
-	logs         map[ids.Node]*frailLog
+	nodes        int
+	rotten       ids.Node // The one node whose log may rot.
 	acknowledged sync.Map // The ids of disks.
 	shown        sync.Map // The first catalog seen at each epoch.
-}
-
-// frailLog says what happens before a node's appends and deletions.
-type frailLog struct {
-	faults [2]atomic.Pointer[func() error]
-	left   atomic.Pointer[consensus.Storage] // By a crash.
-}
-
-func (s *storm) frail(id ids.Node, storage *consensus.Storage) *consensus.Storage {
-	l := new(frailLog)
-	s.logs[id] = l
-	for i, before := range []func(func() error){storage.BeforeAppend, storage.BeforeDelete} {
-		l.faults[i].Store(&noFault)
-		before(func() error { return (*l.faults[i].Load())() })
-	}
-	return storage
 }
 
 // watch checks the catalogs that a node shows.
@@ -91,16 +72,16 @@ func (s *storm) watch(n *node) (stop func()) {
 }
 
 func (s *storm) step() {
-	n, other := s.Node(ids.Node(1+s.random.IntN(len(s.logs)))), ids.Node(1+s.random.IntN(len(s.logs)))
+	n, other := s.Node(ids.Node(1+s.random.IntN(s.nodes))), ids.Node(1+s.random.IntN(s.nodes))
 	leader := n
 	for _, r := range s.Running() {
 		if r.Office() != nil {
 			leader = r
 		}
 	}
-	switch action := s.random.IntN(16); {
+	switch action := s.random.IntN(17); {
 	case !slices.Contains(s.Running(), n):
-		_ = s.TryStart(n.ID) // It may refuse a log that fails.
+		s.restart(n)
 	case action < 3:
 		s.propose(leader, 1+s.random.IntN(8))
 	case action < 5: // The leader is left with entries that few others have, or none.
@@ -115,17 +96,19 @@ func (s *storm) step() {
 	case action < 9:
 		s.Net.HealAll()
 	case action < 10:
-		s.Kill(n.ID)
+		s.crash(n)
 	case action < 12:
 		for _, r := range s.Running() {
-			if s.random.IntN(4) > 0 && r.Member.Compact() == nil {
-				_ = r.Storage.DropCovered()
+			if s.random.IntN(4) > 0 {
+				go compact(r.Member, r.Storage)
 			}
 		}
 	case action < 13:
 		_ = leader.Member.HandOver(s.Soon(), []ids.Node{n.ID})
+	case action < 14:
+		mend(n)
 	default:
-		s.logs[n.ID].faults[s.random.IntN(2)].Store(new(s.fault(n)))
+		s.afflict(n)
 	}
 }
 
@@ -140,52 +123,68 @@ func (s *storm) propose(n *node, count int) {
 	}
 }
 
-// fault returns a hook that crashes the node, or is slow or fails for a while from its first call.
-func (s *storm) fault(n *node) func() error {
-	l, storage, length := s.logs[n.ID], n.Storage, time.Millisecond<<s.random.IntN(13)
-	end := sync.OnceValue(func() time.Time { return time.Now().Add(length) })
-	return []func() error{
-		func() error { time.Sleep(time.Until(end())); return nil },
-		func() error {
-			if time.Now().Before(end()) {
-				return syscall.EIO
-			}
-			return nil
-		},
-		sync.OnceValue(func() error {
-			s.Net.Crash(host(n.ID), false)
-			left, err := storage.AfterCrash()
-			l.left.Store(left)
-			return err
-		}),
-	}[s.random.IntN(3)]
-}
-
-// reap stops the nodes that have crashed or failed.
-func (s *storm) reap() {
-	for id, l := range s.logs {
-		n := s.Node(id)
-		if slices.Contains(s.Running(), n) && (len(n.Fatal) > 0 || l.left.Load() != nil) {
-			s.Kill(id)
-		}
-		if left := l.left.Load(); left != nil && !slices.Contains(s.Running(), n) {
-			n.Storage = s.frail(id, left)
-		}
+// compact waits for as long as a leader waits for its disk.
+func compact(m *consensus.Member, s *consensus.Storage) {
+	if m.Compact() == nil {
+		s.DropCovered()
 	}
 }
 
-// settle ends the faults. Every node must then come to have all that was acknowledged.
+func (s *storm) crash(n *node) {
+	if s.random.IntN(2) == 0 {
+		s.Kill(n.ID)
+	} else {
+		s.PowerOff(n.ID)
+	}
+}
+
+// restart may damage the log first. It is always the same node's, as a majority must keep theirs.
+func (s *storm) restart(n *node) {
+	mend(n)
+	if s.random.IntN(4) == 0 && cmp.Or(s.rotten, n.ID) == n.ID {
+		s.rotten = n.ID
+		n.Disk.Flip(logPath, 8<<10+s.random.Int64N(8<<10))
+	}
+	s.Start(n.ID)
+}
+
+// afflict gives a node's disk a fault, until it is mended.
+func (s *storm) afflict(n *node) {
+	switch s.random.IntN(6) {
+	case 0:
+		n.Disk.SetLatency(time.Millisecond << s.random.IntN(9))
+	case 1:
+		n.Disk.Fail(true)
+	case 2:
+		n.Disk.FailSyncs(true)
+	case 3:
+		n.Disk.SetCapacity(0)
+	case 4:
+		n.Disk.Hang()
+	case 5:
+		n.Disk.PowerOffAt(1 + s.random.IntN(12))
+	}
+}
+
+// settle ends the faults with a power cut. Every node must then come to have all that
+// was acknowledged.
 func (s *storm) settle() {
-	s.Net.HealAll()
-	for _, l := range s.logs {
-		l.faults[0].Store(&noFault)
-		l.faults[1].Store(&noFault)
+	var running []ids.Node
+	for _, n := range s.Running() {
+		if len(n.Fatal) > 0 {
+			s.Errorf("node %d stopped: %v", n.ID, <-n.Fatal)
+		}
+		running = append(running, n.ID)
 	}
-	time.Sleep(10 * time.Second) // For slow writes and proposals to end.
-	s.reap()
-	for id := range s.logs {
-		if !slices.Contains(s.Running(), s.Node(id)) {
-			s.Start(id)
+	s.PowerOff(running...)
+	s.Net.HealAll()
+	time.Sleep(10 * time.Second) // For proposals to end.
+	for i := range s.nodes {
+		n := s.Node(ids.Node(i + 1))
+		mend(n)
+		s.Start(n.ID)
+		if why := n.Storage.Rejoining(); why != "" && n.ID != s.rotten {
+			s.Errorf("node %d takes a crash for damage: %s", n.ID, why)
 		}
 	}
 	leader, _ := s.Leader()

@@ -15,16 +15,15 @@ func (e *engine) receive(ctx context.Context, m message) (any, error) {
 	case e.ctx.Err() != nil:
 		return nil, errClosed
 	case m.Append != nil:
-		return e.receiveEntries(ctx, m.Append)
-	case m.PreVote != nil && e.belowFloor(m.PreVote.LastLogTerm, m.PreVote.LastLogIndex):
-		return &raft.RequestPreVoteResponse{Term: e.raft.CurrentTerm()}, nil
-	case m.Vote != nil && e.belowFloor(m.Vote.LastLogTerm, m.Vote.LastLogIndex):
-		return &raft.RequestVoteResponse{Term: e.raft.CurrentTerm()}, nil
+		return e.receiveAppend(ctx, m.Append)
 	case m.PreVote != nil:
-		return e.deliver(ctx, m.PreVote, nil)
+		return e.receivePreVote(ctx, m.PreVote)
 	case m.Vote != nil:
-		return e.deliver(ctx, m.Vote, nil)
+		return e.receiveVote(ctx, m.Vote)
 	case m.TimeoutNow != nil:
+		if err := e.ineligible(); err != nil {
+			return nil, err
+		}
 		return e.deliver(ctx, m.TimeoutNow, nil)
 	case m.Install != nil:
 		return e.inTurn(ctx, func() (any, error) { return e.receiveSnapshot(m.Install, m.Snapshot) })
@@ -32,12 +31,24 @@ func (e *engine) receive(ctx context.Context, m message) (any, error) {
 	return nil, errors.New("the Raft message is not known to this release")
 }
 
+func (e *engine) receiveAppend(ctx context.Context, a *raft.AppendEntriesRequest) (any, error) {
+	response, err := e.receiveEntries(ctx, a)
+	if err != nil {
+		return nil, err
+	}
+	if isHeartbeat(a) && e.Storage.Rejoining() != "" {
+		return nil, errRejoining // A leader that has no quorum without this node should step down.
+	}
+	e.acknowledge(ctx, a, response.(*raft.AppendEntriesResponse))
+	return response, nil
+}
+
 func (e *engine) receiveEntries(ctx context.Context, a *raft.AppendEntriesRequest) (any, error) {
 	term := e.raft.CurrentTerm()
 	if a.Term >= term {
 		e.view.hear(nodeOf(raft.ServerID(a.ID)), a.Term)
 	}
-	// A heartbeat need not wait behind a write to the log. One that would change
+	// A heartbeat need not wait behind entries or a snapshot. One that would change
 	// the term or the role must, or it would race with Raft's own goroutine.
 	if !isHeartbeat(a) || a.Term != term || e.raft.State() != raft.Follower {
 		return e.inTurn(ctx, func() (any, error) { return e.deliver(e.ctx, e.mend(*a), nil) })
@@ -74,7 +85,7 @@ func (e *engine) mend(a raft.AppendEntriesRequest) *raft.AppendEntriesRequest {
 	// It would refuse a previous entry that is in the snapshot, and the leader would step
 	// back for ever. What is applied is in every later leader's log, so it needs no comparing.
 	applied := e.raft.AppliedIndex()
-	if a.PrevLogEntry <= applied && errors.Is(e.Storage.log.GetLog(a.PrevLogEntry, new(raft.Log)), raft.ErrLogNotFound) {
+	if a.PrevLogEntry <= applied && e.Storage.get().entry(a.PrevLogEntry) == nil {
 		a.Entries = a.Entries[min(applied-a.PrevLogEntry, count):]
 		a.PrevLogEntry, a.PrevLogTerm = 0, 0
 	}
@@ -89,15 +100,14 @@ func (e *engine) receiveSnapshot(i *raft.InstallSnapshotRequest, data []byte) (a
 	}
 	response, err := e.deliver(e.ctx, i, bytes.NewReader(data))
 	if r, ok := response.(*raft.InstallSnapshotResponse); ok && r.Success && e.raft.LastIndex() > i.LastLogIndex {
-		signal(e.Storage.log.reload) // Raft still counts the entries that it has just deleted.
+		signal(e.Storage.reload) // Raft still counts the entries that it has just deleted.
 	}
 	return response, err
 }
 
 // reaches reports whether this node has all up to a committed entry.
 func (e *engine) reaches(p Position) bool {
-	var entry raft.Log
-	return p.Index <= e.raft.AppliedIndex() || e.Storage.log.GetLog(p.Index, &entry) == nil && entry.Term == p.Term
+	return p.Index <= e.raft.AppliedIndex() || e.Storage.get().holds(p)
 }
 
 // deliver queues a request for Raft's own goroutine.

@@ -1,9 +1,9 @@
 package consensus
 
 import (
+	"bytes"
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 
 	"github.com/hashicorp/raft"
@@ -28,13 +28,16 @@ const (
 // The snapshot's position is past this node's floor and all the others given, so that
 // no survivor is behind once it has the snapshot.
 func (m *Member) Reform(ctx context.Context, giveUp func(*catalog.State) catalog.Recover, floors ...Position) error {
+	if err := m.config.Storage.flush(ctx); err != nil {
+		return fmt.Errorf("cannot write the catalog's log: %w", err)
+	}
 	return m.restart(ctx, func(old *engine) error {
 		past := m.config.floor()
 		for _, floor := range floors {
 			past = Position{max(past.Term, floor.Term), max(past.Index, floor.Index)}
 		}
 		term := max(old.raft.CurrentTerm(), past.Term) + termLeap
-		return rewrite(m.config, old.transport, leap{m.config.Storage.snapshots, term, past.Index}, giveUp)
+		return rewrite(ctx, m.config, old.transport, leap{m.config.Storage.snapshots, term, past.Index}, giveUp)
 	})
 }
 
@@ -42,45 +45,40 @@ func (m *Member) Reform(ctx context.Context, giveUp func(*catalog.State) catalog
 // committed. Without a leader, a node that has restarted knows no more than its
 // last snapshot, so this is for naming things to the operator.
 func (m *Member) Logged() (*catalog.State, error) {
-	s, c := m.config.Storage, catalog.New()
-	last, err := s.log.LastIndex()
-	if err != nil {
-		return nil, err
-	}
-	index, err := s.restore(c)
-	for index++; err == nil && index <= last; index++ {
-		var entry raft.Log
-		if err = s.log.GetLog(index, &entry); err == nil && entry.Type == raft.LogCommand {
-			_, err = c.Apply(catalog.Term(entry.Term), entry.Data)
+	stored, c := m.config.Storage.get(), catalog.New()
+	if stored.snapshot != nil {
+		if err := c.Restore(bytes.NewReader(stored.snapshot.data)); err != nil {
+			return nil, err
 		}
 	}
-	return c.State(), err
-}
-
-// restore loads the snapshot, if there is one, and returns where it ends.
-func (s *Storage) restore(c *catalog.Catalog) (index uint64, _ error) {
-	all, err := s.snapshots.List()
-	if err != nil || len(all) == 0 {
-		return 0, err
+	for _, entry := range stored.from(stored.snapshotEnd().Index + 1) {
+		if entry.Type != raft.LogCommand {
+			continue
+		}
+		if _, err := c.Apply(catalog.Term(entry.Term), entry.Data); err != nil {
+			return nil, err
+		}
 	}
-	meta, r, err := s.snapshots.Open(all[0].ID)
-	if err != nil {
-		return 0, err
-	}
-	return meta.Index, errors.Join(c.Restore(r), r.Close())
+	return c.State(), nil
 }
 
 // rewrite replaces the log and the snapshot of a stopped node.
-func rewrite(c Config, t raft.Transport, to leap, giveUp func(*catalog.State) catalog.Recover) error {
+func rewrite(ctx context.Context, c Config, t raft.Transport, to leap, giveUp func(*catalog.State) catalog.Recover) error {
 	s, term := c.Storage, to.term
-	if err := s.stable.SetUint64([]byte(termKey), term); err != nil {
-		return fmt.Errorf("cannot write the catalog's log: %w", err)
-	}
+	s.change(func(c *contents) { c.ballot.Term = term })
 	f := &reformedFSM{term: catalog.Term(term), giveUp: giveUp}
 	f.catalog, f.changed, f.failed = catalog.New(), func(*catalog.State) {}, func(error) {}
-	f.applying, f.restoring = func(Position) {}, func() {}
-	err := raft.RecoverCluster(raftConfig(c.Self, c.Log), f, s.log, s.stable, to, t, alone(c.Self))
-	return cmp.Or(f.err, err)
+	f.history, f.restoring = new(history), func() Position { return Position{} }
+	err := raft.RecoverCluster(raftConfig(c.Self, c.Log), f, logStore{s}, &stableStore{Storage: s}, to, t, alone(c.Self))
+	if err = cmp.Or(f.err, err); err != nil {
+		return err
+	}
+	// This node's log is now the cluster's, whatever it had lost.
+	s.change(func(c *contents) { c.ballot.Rejoining = "" })
+	if err := s.flush(ctx); err != nil {
+		return fmt.Errorf("cannot write the catalog's log yet; the recovery takes effect once it can: %w", err)
+	}
+	return nil
 }
 
 // reformedFSM applies one more command before its snapshot.

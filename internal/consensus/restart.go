@@ -22,7 +22,7 @@ func (m *Member) restart(ctx context.Context, meanwhile func(old *engine) error)
 	if err == nil {
 		err = meanwhile(old)
 	}
-	e, failure := newEngine(m.ctx, m.config, m.view, old.fsm.applied, m.fail)
+	e, failure := newEngine(m, old.fsm.applied)
 	if failure != nil {
 		m.fail(failure)
 		return errors.Join(err, failure)
@@ -37,7 +37,7 @@ func (m *Member) restart(ctx context.Context, meanwhile func(old *engine) error)
 func (m *Member) reloadWhenAsked() {
 	for {
 		select {
-		case <-m.config.Storage.log.reload:
+		case <-m.config.Storage.reload:
 			m.config.Log.Info("reloading the catalog's log")
 			_ = m.restart(m.ctx, func(*engine) error { return nil })
 		case <-m.ctx.Done():

@@ -8,6 +8,7 @@ import (
 
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/consensus/testcluster"
+	"github.com/kelpie/kelpie/internal/disk/fakedisk"
 	"github.com/kelpie/kelpie/internal/ids"
 )
 
@@ -15,6 +16,8 @@ type (
 	cluster = testcluster.Cluster
 	node    = testcluster.Node
 )
+
+const logPath = testcluster.Dir + "/log"
 
 var host = testcluster.Host
 
@@ -80,4 +83,13 @@ func awaitFatal(c *cluster, n *node) error {
 		c.Fatalf("node %d goes on", n.ID)
 		return nil
 	}
+}
+
+// mend ends the faults of a node's disk.
+func mend(n *node) {
+	n.Disk.Release()
+	n.Disk.Fail(false)
+	n.Disk.FailSyncs(false)
+	n.Disk.SetLatency(0)
+	n.Disk.SetCapacity(fakedisk.DefaultCapacity)
 }

@@ -35,28 +35,49 @@ type Standing struct {
 	Floor  Position `json:",omitzero"`
 	Epoch  ids.Epoch
 	Voters []ids.Node
+	// Abstains is set while the node does not vote: it cannot save its log, or is Rejoining.
+	Abstains bool `json:",omitempty"`
+	// Rejoining is set while the node lacks part of the log that it had, because of damage.
+	Rejoining bool `json:",omitempty"`
 }
 
-func (m *Member) standing(context.Context, ids.Node, struct{}) (Standing, error) {
+// standingRequest asks for a Standing.
+type standingRequest struct {
+	// Trial has the node write to its disk first. It then Abstains if that is slow.
+	Trial bool `json:",omitempty"`
+}
+
+func (m *Member) standing(ctx context.Context, _ ids.Node, q standingRequest) (Standing, error) {
 	if m.ctx.Err() != nil {
 		return Standing{}, context.Cause(m.ctx)
 	}
 	floor := m.config.floor()
-	log, err := m.config.Storage.end()
-	s := Standing{Log: log, Floor: floor, Epoch: m.config.Catalog.State().Epoch, Voters: m.Voters()}
+	storage := m.config.Storage
+	s := Standing{
+		Log: storage.get().end(), Floor: floor, Epoch: m.config.Catalog.State().Epoch, Voters: m.Voters(),
+		Abstains: storage.abstains() != nil, Rejoining: storage.Rejoining() != "",
+	}
+	if q.Trial && !s.Abstains {
+		storage.change(func(c *contents) { c.trials++ })
+		s.Abstains = storage.flushWithin(ctx, ackWait) != nil
+	}
 	if seen := m.view.get(); seen.leader == m.Leader() {
 		s.Leader, s.Term = seen.leader, seen.term
 	}
-	return s, err
+	return s, nil
 }
 
 // Poll asks nodes, all at once, how they stand. It returns the answers that
 // came before ctx ended.
 func (m *Member) Poll(ctx context.Context, nodes []ids.Node) map[ids.Node]Standing {
+	return m.poll(ctx, nodes, standingRequest{})
+}
+
+func (m *Member) poll(ctx context.Context, nodes []ids.Node, q standingRequest) map[ids.Node]Standing {
 	var mu sync.Mutex
 	answers := map[ids.Node]Standing{}
 	each(nodes, func(node ids.Node) {
-		s, err := wire.CallJSON[struct{}, Standing](ctx, m.config.Endpoint, node, opStanding, struct{}{})
+		s, err := wire.CallJSON[standingRequest, Standing](ctx, m.config.Endpoint, node, opStanding, q)
 		if m.noteRefusal(err); err != nil {
 			return
 		}

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/consensus"
 )
 
 // leaveBehind kills node 2, and commits until the leader's log no longer reaches back to it.
@@ -84,8 +85,13 @@ func TestNodeWhoseOwnSnapshotWasOvertakenCanLead(t *testing.T) {
 	run(t, 3, 1, func(c *cluster) {
 		release, n := make(chan struct{}), c.Node(2)
 		c.Kill(2, 4)
-		n.Storage.HoldNextSnapshot(release)
+		c.Open = func(n *node) (*consensus.Storage, error) {
+			s, err := n.OpenOnDisk()
+			s.HoldNextSnapshot(release)
+			return s, err
+		}
 		c.Start(2)
+		c.Open = (*node).OpenOnDisk
 		c.Must(n.Member.Propose(c.Soon(), setRate(1)))
 		go func() { _ = n.Member.Compact() }()
 		time.Sleep(time.Millisecond)

@@ -1,199 +1,227 @@
 package consensus
 
 import (
-	"cmp"
+	"context"
 	"errors"
 	"fmt"
-	"os"
-	"path/filepath"
+	"sync"
 	"time"
 
-	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
-	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
-	"go.etcd.io/bbolt"
 
 	"github.com/kelpie/kelpie/internal/ids"
 )
 
 const (
-	storageFormat = 1
-	formatKey     = "KelpieFormat"
-	// termKey is where Raft keeps its current term.
-	termKey = "CurrentTerm"
-	// cachedEntries spares the leader decoding an entry again for each follower.
-	cachedEntries = 16
+	// stuckLimit is how long a save may take before the storage counts as failing. A leader
+	// then hands over, which must leave its successor time within the 2 s that writes may stall.
+	stuckLimit = 500 * time.Millisecond
+	// saveRetry is the pause after a save that failed.
+	saveRetry = 500 * time.Millisecond
+	// closeLimit is how long Close waits for a save.
+	closeLimit = 10 * time.Second
 )
 
-// Storage holds a node's Raft log, votes and snapshots.
+// ErrStuck is the error of a storage whose file system has not answered in time.
+var ErrStuck = errors.New("writes do not finish")
+
+// backend keeps contents on disk. It is called by one goroutine at a time.
+type backend interface {
+	// save returns once the contents are durable. A crash or an error leaves a state that
+	// the node might have been in since the last save.
+	save(contents) error
+	close() error
+}
+
+// Storage holds a node's Raft log, votes and snapshot.
+//
+// All of it is in memory, and Raft reads and changes only that. So Raft never sees an
+// error or a delay of the file system, and what rots on disk is never sent to a peer. A
+// goroutine saves the latest contents, and tries again until that succeeds.
+//
+// A change is therefore not durable when it returns. Whatever a node promises to others,
+// a vote or an acknowledgement, must wait for flush: see promise.go.
 type Storage struct {
-	log       *logStore
-	stable    raft.StableStore
 	snapshots raft.SnapshotStore
-	close     func() error
+	// reload is signalled when Raft must start again from the contents.
+	reload chan struct{}
+	closed chan struct{}
+	// backend belongs to the saver while that runs.
+	backend backend
+
+	mu       sync.Mutex
+	contents contents
+	changes  uint64        // How many have been made.
+	saved    uint64        // How many of them are durable.
+	saver    chan struct{} // Closed when the saver ends. It is nil unless that runs.
+	began    time.Time     // Of the save under way, or zero.
+	err      error         // Of the last save.
+	progress chan struct{} // Closed when a save ends.
+	upgraded bool
 }
 
-// OpenStorage opens or creates the storage in dir. Only its owner may read it,
-// because the catalog holds the authority's key.
-func OpenStorage(dir string) (*Storage, error) {
-	if err := os.MkdirAll(filepath.Join(dir, "snapshots"), 0o700); err != nil {
-		return nil, err
+func newStorage(b backend, c contents) *Storage {
+	s := &Storage{
+		backend: b, contents: c,
+		reload: make(chan struct{}, 1), closed: make(chan struct{}), progress: make(chan struct{}),
 	}
-	path := filepath.Join(dir, "log.db")
-	db, err := raftboltdb.New(raftboltdb.Options{Path: path, BoltOptions: &bbolt.Options{Timeout: time.Second}})
-	if err != nil {
-		return nil, fmt.Errorf("cannot open the catalog's log %s: %w", path, err)
-	}
-	s := &Storage{stable: db, close: db.Close}
-	cache, err := raft.NewLogCache(cachedEntries, db)
-	if err == nil {
-		s.log = newLogStore(cache)
-		err = s.checkFormat()
-	}
-	if err == nil {
-		s.snapshots, err = openFileSnapshots(dir)
-	}
-	if err == nil {
-		err = errors.Join(syncDir(dir), syncDir(filepath.Dir(dir)))
-	}
-	if err != nil {
-		return nil, errors.Join(fmt.Errorf("cannot open the catalog in %s: %w", dir, err), db.Close())
-	}
-	return s, nil
+	s.snapshots = snapshotStore{s}
+	return s
 }
 
-func (s *Storage) checkFormat() error {
-	format, err := s.stable.GetUint64([]byte(formatKey))
-	switch {
-	case errors.Is(err, raftboltdb.ErrKeyNotFound):
-		return s.stable.SetUint64([]byte(formatKey), storageFormat)
-	case err == nil && format != storageFormat:
-		return fmt.Errorf("it has format %d and this build reads %d: upgrade kelpie on this node", format, storageFormat)
+// get returns the contents, which may not be durable yet.
+func (s *Storage) get() contents {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.contents
+}
+
+// change edits the contents, and has them saved.
+func (s *Storage) change(edit func(*contents)) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	edit(&s.contents)
+	s.changes++
+	if s.saver == nil && !isClosed(s.closed) {
+		s.saver = make(chan struct{})
+		go s.saveAll()
 	}
+}
+
+// saveAll is the saver. It ends when nothing is left to save, or fails after Close.
+func (s *Storage) saveAll() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for s.saved < s.changes {
+		if s.saveOnce() == nil {
+			continue
+		}
+		s.mu.Unlock()
+		select {
+		case <-time.After(saveRetry):
+		case <-s.closed:
+		}
+		s.mu.Lock()
+		if isClosed(s.closed) {
+			break
+		}
+	}
+	close(s.saver)
+	s.saver = nil
+}
+
+// saveOnce is called under the lock, and lets go of it while it waits for the disk.
+func (s *Storage) saveOnce() error {
+	c, changes, upgraded := s.contents, s.changes, s.upgraded
+	s.began = time.Now()
+	s.mu.Unlock()
+
+	old, isBolt := s.backend.(*boltFiles)
+	if isBolt && upgraded {
+		s.backend = old.successor()
+	}
+	err := s.backend.save(c)
+
+	s.mu.Lock()
+	s.began, s.err = time.Time{}, err
+	if err == nil {
+		s.saved = changes
+	}
+	close(s.progress)
+	s.progress = make(chan struct{})
 	return err
 }
 
-func syncDir(dir string) error {
-	f, err := os.Open(dir)
-	if err != nil {
-		return err
+// flush returns nil once all changes made so far are durable. It returns at once if
+// the last save failed.
+func (s *Storage) flush(ctx context.Context) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for wanted := s.changes; s.saved < wanted; {
+		if s.err != nil {
+			return s.err
+		}
+		if ctx.Err() != nil {
+			return ErrStuck
+		}
+		progress := s.progress
+		s.mu.Unlock()
+		select {
+		case <-progress:
+		case <-ctx.Done():
+		}
+		s.mu.Lock()
 	}
-	return errors.Join(f.Sync(), f.Close())
+	return nil
+}
+
+// flushWithin is flush with a time limit.
+func (s *Storage) flushWithin(ctx context.Context, limit time.Duration) error {
+	ctx, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
+	return s.flush(ctx)
+}
+
+// Err returns why the storage cannot be saved at present, or nil. A save that has been
+// under way for longer than limit gives ErrStuck.
+func (s *Storage) Err(limit time.Duration) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !s.began.IsZero() && time.Since(s.began) >= limit {
+		return ErrStuck
+	}
+	return s.err
+}
+
+// Upgrade moves the storage to the second format, in the background, unless it has that
+// already. Releases that read only the first cannot open it afterwards.
+func (s *Storage) Upgrade() {
+	s.mu.Lock()
+	was := s.upgraded
+	s.upgraded = true
+	s.mu.Unlock()
+	if !was {
+		s.change(func(*contents) {})
+	}
+}
+
+// Empty reports whether the storage has never held a catalog.
+func (s *Storage) Empty() bool {
+	c := s.get()
+	return c.end().Index == 0 && c.ballot.Rejoining == ""
 }
 
 // Close releases the storage, after the Member that used it is closed.
-func (s *Storage) Close() error { return s.close() }
-
-// Empty reports whether the storage has never been part of a cluster.
-func (s *Storage) Empty() (bool, error) {
-	used, err := raft.HasExistingState(s.log, s.stable, s.snapshots)
-	return !used, err
+func (s *Storage) Close() error {
+	s.mu.Lock()
+	saver, again := s.saver, isClosed(s.closed)
+	if !again {
+		close(s.closed)
+	}
+	s.mu.Unlock()
+	if again {
+		return nil
+	}
+	if saver != nil {
+		select {
+		case <-saver:
+		case <-time.After(closeLimit):
+			return fmt.Errorf("cannot close the catalog's log: %w", ErrStuck)
+		}
+	}
+	return s.backend.close()
 }
 
 // Bootstrap makes empty storage that of a cluster whose one voter is self. The
 // caller then starts a Member and proposes catalog.Init.
 func Bootstrap(s *Storage, self ids.Node) error {
-	if empty, err := s.Empty(); err != nil || !empty {
-		return cmp.Or(err, raft.ErrCantBootstrap)
+	if !s.Empty() {
+		return raft.ErrCantBootstrap
 	}
-	// This is raft.BootstrapCluster in the other order. A crash after the term
-	// alone would leave storage that is not empty, and has no voter.
-	first := raft.Log{Index: 1, Term: 1, Type: raft.LogConfiguration, Data: raft.EncodeConfiguration(alone(self))}
-	if err := s.log.StoreLog(&first); err != nil {
-		return err
-	}
-	return s.stable.SetUint64([]byte(termKey), first.Term)
-}
-
-// Position names an entry of the log, such as its last.
-type Position struct{ Term, Index uint64 }
-
-// Before reports whether a log that ends at q is the more up to date.
-func (p Position) Before(q Position) bool {
-	return p.Term < q.Term || p.Term == q.Term && p.Index < q.Index
-}
-
-// ends returns where the log and the snapshot end.
-func (s *Storage) ends() (log, snapshot Position, err error) {
-	last, err := s.log.LastIndex()
-	var entry raft.Log
-	if err == nil && last > 0 {
-		err = s.log.GetLog(last, &entry)
-	}
-	if err != nil {
-		return log, snapshot, err
-	}
-	all, err := s.snapshots.List()
-	if len(all) > 0 {
-		snapshot = Position{all[0].Term, all[0].Index}
-	}
-	return Position{entry.Term, entry.Index}, snapshot, err
-}
-
-// end returns the last position that the storage holds.
-func (s *Storage) end() (Position, error) {
-	log, snapshot, err := s.ends()
-	if log.Before(snapshot) {
-		return snapshot, err
-	}
-	return log, err
-}
-
-// dropSuperseded finishes what a crash or an error cut short: emptying a log that a
-// snapshot has replaced. Its entries may never have been committed. It returns
-// where the snapshot ends.
-func (s *Storage) dropSuperseded() (Position, error) {
-	log, snapshot, err := s.ends()
-	if err != nil {
-		return snapshot, err
-	}
-	if log.Index >= snapshot.Index {
-		var entry raft.Log
-		switch err := s.log.GetLog(snapshot.Index, &entry); {
-		case errors.Is(err, raft.ErrLogNotFound): // The log begins after the snapshot.
-			return snapshot, nil
-		case err != nil || entry.Term == snapshot.Term:
-			return snapshot, err
-		}
-	}
-	first, err := s.log.FirstIndex()
-	if err != nil {
-		return snapshot, err
-	}
-	return snapshot, s.log.DeleteRange(first, log.Index)
-}
-
-// fileSnapshots keeps Raft's snapshot files private.
-type fileSnapshots struct {
-	*raft.FileSnapshotStore
-	dir string
-}
-
-// openFileSnapshots keeps one snapshot: the log does not reach back to another.
-func openFileSnapshots(dir string) (raft.SnapshotStore, error) {
-	store, err := raft.NewFileSnapshotStoreWithLogger(dir, 1, hclog.NewNullLogger())
-	dir = filepath.Join(dir, "snapshots")
-	entries, _ := os.ReadDir(dir)
-	for _, entry := range entries {
-		if filepath.Ext(entry.Name()) == ".tmp" {
-			err = errors.Join(err, os.RemoveAll(filepath.Join(dir, entry.Name())))
-		}
-	}
-	return fileSnapshots{store, dir}, err
-}
-
-func (f fileSnapshots) Create(version raft.SnapshotVersion, index, term uint64,
-	c raft.Configuration, cIndex uint64, t raft.Transport,
-) (raft.SnapshotSink, error) {
-	sink, err := f.FileSnapshotStore.Create(version, index, term, c, cIndex, t)
-	if err != nil {
-		return nil, err
-	}
-	dir := filepath.Join(f.dir, sink.ID()+".tmp")
-	err = errors.Join(os.Chmod(dir, 0o700),
-		os.Chmod(filepath.Join(dir, "state.bin"), 0o600), os.Chmod(filepath.Join(dir, "meta.json"), 0o600))
-	if err != nil {
-		return nil, errors.Join(err, sink.Cancel())
-	}
-	return sink, nil
+	first := &raft.Log{Index: 1, Term: 1, Type: raft.LogConfiguration, Data: raft.EncodeConfiguration(alone(self))}
+	s.change(func(c *contents) {
+		c.ballot.Term = max(c.ballot.Term, first.Term)
+		c.entries = []*raft.Log{first}
+	})
+	return s.flush(context.Background())
 }

@@ -20,9 +20,6 @@ const (
 	// Those to all peers go together, so that they cost one wake-up.
 	voterPace    = 100 * time.Millisecond
 	nonvoterPace = time.Second
-	// stuckLimit is how long a leader may wait for its own log. It then falls
-	// silent, so that a node whose disk works is elected.
-	stuckLimit = 2 * time.Second
 	// peerPause is the time between attempts to reach a follower.
 	peerPause = 150 * time.Millisecond
 	// maxCallEntries is the most data in a call. More goes on a stream of its
@@ -77,6 +74,12 @@ func (t *transport) AppendEntries(id raft.ServerID, _ raft.ServerAddress,
 		size += len(entry.Data)
 	}
 	return t.persist(to, request.Term, func() error {
+		upgraded := t.engine.member.history.upgradedAt()
+		if len(request.Entries) > 0 && request.Entries[0].Index <= upgraded {
+			if err := t.engine.member.comparer.vouch(t.engine, upgraded); err != nil {
+				return err
+			}
+		}
 		if size > maxCallEntries {
 			return t.stream(to, m, response)
 		}
@@ -90,10 +93,12 @@ func (t *transport) awaitBeat(to ids.Node) bool {
 	for poll.Sleep(e.ctx, voterPace-time.Since(t.started)%voterPace) {
 		due := time.Since(t.started)%nonvoterPace < voterPace ||
 			ids.Node(t.promoting.Load()) == to || slices.Contains(e.voters(), to)
-		if due && e.Storage.log.stuckFor() < stuckLimit {
+		if due {
 			// Between heartbeats Raft sleeps on a timer for each peer, unless it was asked
 			// to verify its lead. Those timers would be half of an idle leader's wake-ups.
-			if beat := int64(time.Since(t.started) / voterPace); t.beat.Swap(beat) != beat {
+			// Raft takes no such requests while it waits for its log.
+			beat := int64(time.Since(t.started) / voterPace)
+			if t.beat.Swap(beat) != beat && e.Storage.Err(stuckLimit) == nil {
 				e.raft.VerifyLeader()
 			}
 			return true
@@ -123,6 +128,9 @@ func (t *transport) InstallSnapshot(id raft.ServerID, _ raft.ServerAddress,
 		return err
 	}
 	return t.persist(nodeOf(id), request.Term, func() error {
+		if err := t.engine.member.comparer.vouch(t.engine, request.LastLogIndex); err != nil {
+			return err
+		}
 		return t.stream(nodeOf(id), message{Install: request, Snapshot: data}, response)
 	})
 }
@@ -147,9 +155,8 @@ func (t *transport) TimeoutNow(id raft.ServerID, _ raft.ServerAddress,
 
 // campaign sends a message that is of no use once its election is over.
 func (t *transport) campaign(id raft.ServerID, m message, response any) error {
-	_, _, behind := t.engine.behind()
-	if behind {
-		return errBehind
+	if err := t.engine.ineligible(); err != nil {
+		return err
 	}
 	ctx, cancel := context.WithTimeout(t.engine.ctx, 2*electionTimeout)
 	defer cancel()

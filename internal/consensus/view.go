@@ -22,8 +22,6 @@ type sighting struct {
 type view struct {
 	mu   sync.Mutex
 	last sighting
-	// applied is the last command or snapshot given to the catalog.
-	applied Position
 }
 
 func newView() *view { return &view{last: sighting{changed: make(chan struct{})}} }
@@ -56,16 +54,4 @@ func (v *view) set(leader ids.Node, term uint64) {
 		close(v.last.changed)
 		v.last.leader, v.last.term, v.last.changed = leader, term, make(chan struct{})
 	}
-}
-
-func (v *view) lastApplied() Position {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	return v.applied
-}
-
-func (v *view) setApplied(p Position) {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	v.applied = p
 }

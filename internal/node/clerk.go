@@ -112,6 +112,10 @@ func (c *clerk) save(s *catalog.State) error {
 	if err := c.file.update(func(r *record) { r.learn(s) }); err != nil {
 		return err
 	}
+	// Only now: an older release goes by the node file to say why it cannot start.
+	if s.Format >= catalog.SecondFormat {
+		c.config.Storage.Upgrade()
+	}
 	if before.Synced && s.Format > before.Format {
 		c.config.Log.Info("every node reads a newer format, which the cluster now uses", "format", s.Format)
 	}

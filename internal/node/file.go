@@ -101,8 +101,7 @@ func readRecord(fsys disk.FS, dir string) (*record, error) {
 	case version > fileVersion:
 		return nil, refuse("%s has node format %d, and this release reads up to %d\nUpgrade Kelpie.", path, version, fileVersion)
 	case err != nil || version != fileVersion || sum != xxh3.Hash(body) || json.Unmarshal(body, &r) != nil:
-		return nil, refuse("%s is damaged, or is not a node file\n"+
-			"If this was a node, run on another: kelpie node remove NAME --yes. Then empty %s and the disks, and join anew.", path, dir)
+		return nil, refuse("%[2]s is damaged, or is not a node file\n"+restoreOrReplace, dir, path)
 	}
 	return &r, nil
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/kelpie/kelpie/internal/admin"
 	"github.com/kelpie/kelpie/internal/catalog"
@@ -36,12 +37,14 @@ func startMember(c Config, f *file, fail func(error)) (*member, error) {
 	}
 	m := &member{disks: d, ready: make(chan struct{})}
 	m.Self, m.Catalog, m.Stores = f.record().Identity.Node, catalog.NewReading(c.Format), d.list()
+	dir := &stateDir{config: c, self: m.Self, catalog: m.Catalog, started: time.Now(), damage: c.Storage.Rejoining()}
 	if err := m.startControl(c, f, fail); err != nil {
 		return nil, errors.Join(err, d.close())
 	}
 	clerk := &clerk{config: c, file: f, disks: d, catalog: m.Catalog, consensus: m.Consensus, endpoint: m.Endpoint}
 	address := &addressWatcher{clerk: clerk}
-	c.Troubles = append(slices.Clip(c.Troubles), address.troubles, d.troubles)
+	dir.consensus = m.Consensus
+	c.Troubles = append(slices.Clip(c.Troubles), dir.troubles, address.troubles, d.troubles)
 	m.startServices(c)
 	m.Endpoint.Start()
 
@@ -52,6 +55,7 @@ func startMember(c Config, f *file, fail func(error)) (*member, error) {
 			fail(err)
 		}
 	})
+	m.tasks.Go(func() { dir.watch(ctx) })
 	m.tasks.Go(func() { m.cutOffWithdrawn(ctx) })
 	if c.FindAddress != nil {
 		m.tasks.Go(func() { address.run(ctx, m.ready) })
@@ -97,8 +101,8 @@ func (m *member) startControl(c Config, f *file, fail func(error)) error {
 
 // bootstrap makes the founder the only voter, unless an earlier start did.
 func bootstrap(s *consensus.Storage) error {
-	if empty, err := s.Empty(); err != nil || !empty {
-		return err
+	if !s.Empty() {
+		return nil
 	}
 	return consensus.Bootstrap(s, founder)
 }

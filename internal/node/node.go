@@ -65,11 +65,7 @@ func (n *Node) start() (err error) {
 			return err
 		}
 	}
-	empty, err := c.Storage.Empty()
-	if err != nil {
-		return err
-	}
-	if err := n.file.record().checkStorage(c.Dir, empty); err != nil {
+	if err := checkCatalog(c, n.file.record()); err != nil {
 		return err
 	}
 	if !n.file.record().hasIdentity() {

@@ -69,16 +69,3 @@ func (r *record) learn(s *catalog.State) {
 	}
 	r.Disks = slices.DeleteFunc(r.Disks, func(d knownDisk) bool { return !d.Announced })
 }
-
-// checkStorage refuses a copy of the catalog that cannot be this node's.
-func (r *record) checkStorage(dir string, empty bool) error {
-	switch {
-	case r.Synced && empty:
-		return refuse("node %[1]q has lost its copy of the catalog in %[2]s, and with it the record of its votes\n"+
-			"On another node run: kelpie node remove %[1]s --yes. Then empty %[2]s and the disks, and join anew.", r.Labels.Name, dir)
-	case !r.hasIdentity() && !empty:
-		return refuse("%[1]s holds a catalog but has lost its node file\n"+
-			"Remove the node from its cluster with: kelpie node remove NAME --yes. Then empty %[1]s and the disks, and join anew.", dir)
-	}
-	return nil
-}

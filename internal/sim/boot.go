@@ -3,6 +3,7 @@ package sim
 import (
 	"context"
 	"errors"
+	"path/filepath"
 	"sync"
 	"sync/atomic"
 
@@ -32,6 +33,7 @@ type boot struct {
 	config  node.Config
 	host    *simnet.Host
 	devices []*fakedisk.Disk
+	storage *consensus.Storage
 	daemon  atomic.Pointer[node.Node]
 	failure atomic.Pointer[error]
 	severed atomic.Bool
@@ -40,7 +42,6 @@ type boot struct {
 	ctx      context.Context // Ends when the daemon does.
 	cancel   context.CancelFunc
 	silenced sync.Once
-	raft     *consensus.Storage // What is left of it once silenced.
 	cut      sync.Once
 	gone     chan struct{} // Closed once its goroutines have ended too.
 }
@@ -63,12 +64,8 @@ func newBoot(n *Node) *boot {
 
 func (b *boot) alive() bool { return b.ctx.Err() == nil && !b.severed.Load() }
 
-func (b *boot) start() (err error) {
-	config := b.config
-	var daemon *node.Node
-	if config.Listener, err = config.Network.Listen(config.Address); err == nil {
-		daemon, err = node.Start(config)
-	}
+func (b *boot) start() error {
+	daemon, err := b.startDaemon()
 	if err != nil {
 		defer close(b.gone)
 		if !b.alive() {
@@ -83,6 +80,24 @@ func (b *boot) start() (err error) {
 	return nil
 }
 
+func (b *boot) startDaemon() (_ *node.Node, err error) {
+	config := b.config
+	b.storage, err = consensus.OpenStorageOn(config.FS, filepath.Join(config.Dir, "catalog"))
+	if err != nil {
+		return nil, err
+	}
+	config.Storage = b.storage
+	config.Listener, err = config.Network.Listen(config.Address)
+	if err != nil {
+		return nil, err
+	}
+	daemon, err := node.Start(config)
+	if err != nil {
+		_ = b.storage.Close() // The first error is the news.
+	}
+	return daemon, err
+}
+
 func (b *boot) supervise(daemon *node.Node) {
 	defer close(b.gone)
 	select {
@@ -91,6 +106,7 @@ func (b *boot) supervise(daemon *node.Node) {
 	case <-b.ctx.Done():
 	}
 	_ = daemon.Close() // It fails after a crash, or with a broken disk.
+	_ = b.storage.Close()
 	b.sever(killed)
 }
 
@@ -126,16 +142,11 @@ func (b *boot) sever(how ending) {
 	})
 }
 
-// silence is the instant of a crash: nothing more is sent, and nothing more that
-// Raft stores is kept.
+// silence is the instant of a crash: nothing more is sent.
 func (b *boot) silence(how ending) {
 	b.silenced.Do(func() {
 		b.severed.Store(true)
 		b.node.cluster.Net.Crash(b.node.Name, how == poweredOff)
-		var err error
-		if b.raft, err = b.config.Storage.AfterCrash(); err != nil {
-			b.node.cluster.Errorf("cannot keep the Raft storage of %s: %v", b.node.Name, err)
-		}
 	})
 }
 

@@ -8,7 +8,6 @@ import (
 
 	"github.com/kelpie/kelpie/internal/admin"
 	"github.com/kelpie/kelpie/internal/clock"
-	"github.com/kelpie/kelpie/internal/consensus"
 	"github.com/kelpie/kelpie/internal/disk/fakedisk"
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/node"
@@ -21,7 +20,8 @@ type Node struct {
 	Name string
 	// Config is used at each start. The simulator fills in the host's parts.
 	Config node.Config
-	// System holds the node file. Disks[i] is mounted at Config.Disks[i].Path.
+	// System holds the state directory, with the catalog's log.
+	// Disks[i] is mounted at Config.Disks[i].Path.
 	System *fakedisk.Disk
 	Disks  []*fakedisk.Disk
 
@@ -38,7 +38,7 @@ func newNode(c *Cluster, number int) *Node {
 	n.System, n.clock = n.newDevice(), clock.NewFake()
 	n.Config = node.Config{
 		Name: n.Name, Dir: "/state", Address: n.Name + ":7420", JournalSize: store.MinJournalSize, Clock: n.clock.Read,
-		Storage: consensus.MemoryStorage(), Log: c.trace.logger(n.Name),
+		Log: c.trace.logger(n.Name),
 	}
 	for range o.disks[number%len(o.disks)] {
 		n.AddDisk()
@@ -90,9 +90,6 @@ func (n *Node) succeed(old *boot) *boot {
 	defer n.mu.Unlock()
 	if n.boot.Load() != old {
 		return nil
-	}
-	if old != nil && old.config.Storage == n.Config.Storage {
-		n.Config.Storage = old.raft
 	}
 	n.cluster.Tracef("%s starts", n.Name)
 	n.boot.Store(newBoot(n))

@@ -77,8 +77,6 @@ func TestWipedNodeComesBackAsANewOne(t *testing.T) {
 	c, data := filled(t)
 	n := c.Nodes[2]
 	n.Stop()
-	rig.Check(t, os.RemoveAll(filepath.Join(n.Dir, "catalog")))
-	refusesToStart(t, n, "lost its copy of the catalog", "kelpie node remove n3")
 	rig.Check(t, os.RemoveAll(n.Dir))
 	refusesToStart(t, n, "was wiped", "kelpie node remove")
 	rig.Check(t, os.RemoveAll(n.Disks[0]))

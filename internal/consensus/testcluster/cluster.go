@@ -15,6 +15,7 @@ import (
 
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/consensus"
+	"github.com/kelpie/kelpie/internal/disk/fakedisk"
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/pki"
 	"github.com/kelpie/kelpie/internal/simnet"
@@ -24,17 +25,21 @@ import (
 // patience is how long anything that a test waits for may take.
 const patience = 10 * time.Second
 
+// Dir is the directory of each node's storage.
+const Dir = "/catalog"
+
 // Node is a node that may be stopped and started. Each has one disk at first,
 // with the node's own id.
 type Node struct {
 	ID      ids.Node
 	Address string
-	Storage *consensus.Storage
+	Disk    *fakedisk.Disk // Holds the storage, in Dir.
 	Log     *slog.Logger
 	// Floor is what the node is known to have applied, as of its next start.
 	Floor consensus.Position
 
 	// These are new at each start.
+	Storage  *consensus.Storage
 	Catalog  *catalog.Catalog
 	Endpoint *wire.Endpoint
 	Member   *consensus.Member
@@ -44,6 +49,11 @@ type Node struct {
 	stop     func()
 }
 
+// OpenOnDisk opens the storage on the node's Disk.
+func (n *Node) OpenOnDisk() (*consensus.Storage, error) {
+	return consensus.OpenStorageOn(n.Disk.FS(), Dir)
+}
+
 // Cluster is a set of nodes.
 type Cluster struct {
 	*testing.T
@@ -51,8 +61,10 @@ type Cluster struct {
 	// Extend, if set, adds services to a node before it serves, and returns
 	// what stops them.
 	Extend func(*Node) (stop func())
-	// NewStorage makes the storage of a new node.
-	NewStorage func() *consensus.Storage
+	// Open opens a node's storage, at each start. It defaults to Node.OpenOnDisk.
+	Open func(*Node) (*consensus.Storage, error)
+	// Format is the newest that the nodes say they read. It defaults to the first.
+	Format catalog.Format
 
 	id        ids.Cluster
 	authority pki.Authority
@@ -64,7 +76,7 @@ type Cluster struct {
 func Run(t *testing.T, test func(*Cluster)) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
-		c := &Cluster{T: t, Net: simnet.New(1), NewStorage: consensus.MemoryStorage, id: 1, nodes: map[ids.Node]*Node{}}
+		c := &Cluster{T: t, Net: simnet.New(1), Open: (*Node).OpenOnDisk, id: 1, nodes: map[ids.Node]*Node{}}
 		var err error
 		c.authority, err = pki.NewAuthority(c.id)
 		c.Must(err)

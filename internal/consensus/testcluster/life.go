@@ -11,6 +11,7 @@ import (
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/clock"
 	"github.com/kelpie/kelpie/internal/consensus"
+	"github.com/kelpie/kelpie/internal/disk/fakedisk"
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/pki"
 	"github.com/kelpie/kelpie/internal/wire"
@@ -32,10 +33,13 @@ func (c *Cluster) Add(zone string) *Node {
 		zone = Host(id)
 	}
 	n := c.newNode(id, key)
-	entry := catalog.Node{Name: Host(id), Zone: zone, Address: n.Address, PublicKey: key.Public()}
+	entry := catalog.Node{Name: Host(id), Zone: zone, Address: n.Address, PublicKey: key.Public(), Format: c.Format}
 	if leader == nil {
 		leader = n
-		c.Must(consensus.Bootstrap(n.Storage, id))
+		storage, err := c.Open(n)
+		c.Must(err)
+		c.Must(consensus.Bootstrap(storage, id))
+		c.Must(storage.Close())
 		c.Start(id)
 		c.Must(n.Member.Propose(c.Soon(), catalog.Init{Cluster: c.id, Authority: c.authority, Node: entry}))
 	} else {
@@ -43,7 +47,7 @@ func (c *Cluster) Add(zone string) *Node {
 		c.Start(id)
 	}
 	c.Must(leader.Member.Propose(c.Soon(), catalog.Announce{
-		Node: id, Name: entry.Name, Zone: zone, Address: n.Address,
+		Node: id, Name: entry.Name, Zone: zone, Address: n.Address, Format: c.Format,
 		Disks: []catalog.Disk{{ID: ids.Disk(id), Path: "/disk", Size: 1 << 40}},
 	}))
 	return n
@@ -53,7 +57,7 @@ func (c *Cluster) newNode(id ids.Node, key pki.Key) *Node {
 	cert, err := c.authority.Issue(id, key.Public())
 	c.Must(err)
 	n := &Node{
-		ID: id, Address: Host(id) + ":7000", Storage: c.NewStorage(), Log: slog.New(slog.DiscardHandler),
+		ID: id, Address: Host(id) + ":7000", Disk: fakedisk.New(uint64(id)), Log: slog.New(slog.DiscardHandler),
 		identity: pki.Identity{Cluster: c.id, Node: id, Key: key, Cert: cert, Authority: c.authority.Cert},
 	}
 	if testing.Verbose() {
@@ -73,6 +77,10 @@ func (c *Cluster) Start(id ids.Node) {
 // TryStart is Start for a node that may refuse its storage.
 func (c *Cluster) TryStart(id ids.Node) error {
 	n, host, cat := c.nodes[id], c.Net.Host(Host(id)), catalog.New()
+	storage, err := c.Open(n)
+	if err != nil {
+		return err
+	}
 	listener, err := host.Listen(n.Address)
 	c.Must(err)
 	endpoint, err := wire.New(wire.Config{
@@ -87,14 +95,14 @@ func (c *Cluster) TryStart(id ids.Node) error {
 	c.Must(err)
 	fatal, floor := make(chan error, 1), n.Floor
 	member, err := consensus.Start(consensus.Config{
-		Self: id, Catalog: cat, Endpoint: endpoint, Storage: n.Storage, Seeds: []ids.Node{1, 2}, Log: n.Log,
+		Self: id, Catalog: cat, Endpoint: endpoint, Storage: storage, Seeds: []ids.Node{1, 2}, Log: n.Log,
 		Fatal: func(err error) { fatal <- err },
 		Floor: func() consensus.Position { return floor }, Clock: clock.NewFake().Read,
 	})
 	if err != nil {
-		return errors.Join(err, endpoint.Close())
+		return errors.Join(err, endpoint.Close(), storage.Close())
 	}
-	n.Catalog, n.Endpoint, n.Member, n.Fatal = cat, endpoint, member, fatal
+	n.Storage, n.Catalog, n.Endpoint, n.Member, n.Fatal = storage, cat, endpoint, member, fatal
 	extension := func() {}
 	if c.Extend != nil {
 		extension = c.Extend(n)
@@ -106,6 +114,7 @@ func (c *Cluster) TryStart(id ids.Node) error {
 		extension()
 		c.Must(member.Close())
 		_ = endpoint.Close() // After a crash, its listener is closed already.
+		_ = storage.Close()  // It fails while the disk hangs.
 	}
 	return nil
 }
@@ -143,6 +152,11 @@ func (c *Cluster) PowerOff(nodes ...ids.Node) { c.crash(nodes, true) }
 func (c *Cluster) crash(nodes []ids.Node, silent bool) {
 	for _, id := range nodes {
 		c.Net.Crash(Host(id), silent)
+		if silent {
+			c.nodes[id].Disk.PowerOff()
+		} else {
+			c.nodes[id].Disk.Kill()
+		}
 	}
 	for _, id := range nodes {
 		c.Stop(id)
