@@ -86,6 +86,15 @@ func TestClusterOfEveryReleaseOpens(t *testing.T) {
 		}
 		n := nodes[0]
 		n.Run("cluster", "wait")
+		// Each node converts its own catalog, and starts from the result.
+		for _, n := range nodes {
+			rig.Await(t, n.Name+" to have the log file alone", func() bool {
+				files, _ := filepath.Glob(filepath.Join(n.Dir, "catalog", "*"))
+				return len(files) == 1 && filepath.Base(files[0]) == "log"
+			})
+			n.Restart()
+			n.Run("cluster", "wait")
+		}
 		// A scrub would mend what this release misreads, so nothing may need it.
 		if scrub := rig.JSON[api.ScrubResult](n, "scrub"); scrub.Repaired != 0 || scrub.CheckedBytes == 0 {
 			t.Errorf("the scrub gave %+v", scrub)

@@ -57,10 +57,12 @@ func (s *scribe) fill() {
 func (s *scribe) compact(c *rig.Cluster) {
 	for _, n := range c.Nodes {
 		for {
-			if dumps, _ := filepath.Glob(filepath.Join(n.Dir, "catalog/snapshots/*[0-9]/state.bin")); len(dumps) > 0 {
+			log, err := os.ReadFile(filepath.Join(n.Dir, "catalog", "log"))
+			rig.Check(s.t, err)
+			if bytes.Contains(log, []byte(`"ConfigurationIndex":`)) { // Only a snapshot record has this.
 				break
 			}
-			_, err := api.ChangeSettings.Call(s.t.Context(), api.Client{Dir: s.Dir}, api.SettingsChange{})
+			_, err = api.ChangeSettings.Call(s.t.Context(), api.Client{Dir: s.Dir}, api.SettingsChange{})
 			rig.Check(s.t, err)
 		}
 	}
