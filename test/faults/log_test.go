@@ -1,58 +1,12 @@
 package faults
 
 import (
-	"errors"
-	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/kelpie/kelpie/test/rig"
 )
-
-// logPipe is a node's standard error, which the test reads or leaves full.
-type logPipe struct {
-	t  *testing.T
-	fd int
-}
-
-// newLogPipe takes a node's standard error from its next start.
-func newLogPipe(t *testing.T, n *rig.Node) *logPipe {
-	path := filepath.Join(rig.Dir(t), "log")
-	rig.Check(t, unix.Mkfifo(path, 0o600))
-	fd, err := unix.Open(path, unix.O_RDWR|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
-	rig.Check(t, err)
-	p := &logPipe{t, fd}
-	t.Cleanup(p.close)
-	n.Wrapper = []string{"sh", "-c", `exec "$@" 2>"$0"`, path}
-	return p
-}
-
-// fill makes the node's next write block.
-func (p *logPipe) fill() { p.repeat(unix.Write) }
-
-func (p *logPipe) empty() { p.repeat(unix.Read) }
-
-// repeat moves one byte at a time until the pipe would block.
-func (p *logPipe) repeat(move func(fd int, p []byte) (int, error)) {
-	for {
-		_, err := move(p.fd, []byte{'\n'})
-		if errors.Is(err, unix.EAGAIN) {
-			return
-		}
-		rig.Check(p.t, err)
-	}
-}
-
-// close makes the node's next write fail with EPIPE.
-func (p *logPipe) close() {
-	if p.fd >= 0 {
-		rig.Check(p.t, unix.Close(p.fd))
-		p.fd = -1
-	}
-}
 
 // awaitProblem waits until a node's status has a problem with this phrase.
 func awaitProblem(t *testing.T, n *rig.Node, phrase string) {
@@ -64,13 +18,13 @@ func awaitProblem(t *testing.T, n *rig.Node, phrase string) {
 
 func TestF30GuestsGoOnWhileEveryLogIsBlocked(t *testing.T) {
 	t.Parallel()
-	var pipes []*logPipe
-	c := rig.NewCluster(t, 3, func(n *rig.Node) { pipes = append(pipes, newLogPipe(t, n)) })
+	var pipes []*rig.LogPipe
+	c := rig.NewCluster(t, 3, func(n *rig.Node) { pipes = append(pipes, n.PipeLog()) })
 	leader := c.Leader()
 	victim := c.Nodes[(slices.Index(c.Nodes, leader)+1)%len(c.Nodes)]
 	leader.Run("volume", "create", "a", "64M")
 	for _, p := range pipes {
-		p.fill()
+		p.Fill()
 	}
 
 	// The second write needs a leader that goes on after it has logged an ejection.
@@ -88,7 +42,7 @@ func TestF30GuestsGoOnWhileEveryLogIsBlocked(t *testing.T) {
 	awaitProblem(t, leader, "the log of node "+leader.Name+" has been blocked")
 
 	for _, p := range pipes {
-		p.empty()
+		p.Empty()
 	}
 	c.AwaitHealthy()
 	victim.Verify("a", 0, data)
@@ -96,9 +50,9 @@ func TestF30GuestsGoOnWhileEveryLogIsBlocked(t *testing.T) {
 
 func TestF30NodeStartsAndExitsWithItsLogBlocked(t *testing.T) {
 	t.Parallel()
-	var pipe *logPipe
-	n := rig.NewCluster(t, 1, func(n *rig.Node) { pipe = newLogPipe(t, n) }).Nodes[0]
-	pipe.fill()
+	var pipe *rig.LogPipe
+	n := rig.NewCluster(t, 1, func(n *rig.Node) { pipe = n.PipeLog() }).Nodes[0]
+	pipe.Fill()
 	n.Restart()
 	n.Run("volume", "create", "a", "64M", "--copies", "1")
 
@@ -108,9 +62,9 @@ func TestF30NodeStartsAndExitsWithItsLogBlocked(t *testing.T) {
 
 func TestF30NodeOutlivesTheReaderOfItsLog(t *testing.T) {
 	t.Parallel()
-	var pipe *logPipe
-	n := rig.NewCluster(t, 1, func(n *rig.Node) { pipe = newLogPipe(t, n) }).Nodes[0]
-	pipe.close()
+	var pipe *rig.LogPipe
+	n := rig.NewCluster(t, 1, func(n *rig.Node) { pipe = n.PipeLog() }).Nodes[0]
+	pipe.Close()
 	n.Run("volume", "create", "a", "64M", "--copies", "1")
 	n.Run("volume", "delete", "a", "--yes")
 	awaitProblem(t, n, "cannot write its log")
