@@ -13,5 +13,5 @@ func Crawling(s *catalog.State, disk ids.Disk, write, usual time.Duration) Troub
 	return Trouble{Problem: fmt.Sprintf("%s is far slower than the other disks: a write takes %v, and %v on them. "+
 		"It is kept, because some volumes would have no redundancy without it\n"+
 		"Check its device, and move its data with: kelpie disk drain %v",
-		s.DescribeDisk(disk), write.Round(time.Millisecond), usual.Round(100*time.Microsecond), disk)}
+		s.DescribeDisk(disk), write.Truncate(time.Millisecond), usual.Truncate(10*time.Microsecond), disk)}
 }

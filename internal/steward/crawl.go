@@ -173,7 +173,8 @@ func (l leader) ejectCrawler(ctx context.Context, c Crawler) error {
 	if !canSpare(l.Catalog.State(), c.Disk) {
 		return nil
 	}
-	why := fmt.Sprintf("%s: a write took %v, and %v on them", faultCrawls, c.Write.Round(time.Millisecond), c.Usual.Round(100*time.Microsecond))
+	why := fmt.Sprintf("%s: a write took %v, and %v on them", faultCrawls,
+		c.Write.Truncate(time.Millisecond), c.Usual.Truncate(10*time.Microsecond))
 	return l.eject(ctx, catalog.Eject{Faults: map[ids.Disk]string{c.Disk: why}})
 }
 

@@ -189,7 +189,7 @@ func (e *examiner) probe(ctx context.Context, c check) (faults map[ids.Disk]stri
 	for i, err := range errs {
 		switch {
 		case errors.Is(err, errTooLate):
-			faults[c.Ping[i]] = fmt.Sprintf("it is hung or slow: a small write took over %v", c.Limit.Round(time.Millisecond))
+			faults[c.Ping[i]] = fmt.Sprintf("it is hung or slow: a small write took over %v", c.Limit.Truncate(time.Millisecond))
 		case err != nil:
 			faults[c.Ping[i]] = "it takes no writes: " + err.Error()
 		case took[i] >= crawlFloor:
