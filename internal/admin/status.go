@@ -46,7 +46,7 @@ func (a *Admin) serveReport(context.Context, ids.Node, api.None) (health.Report,
 	starting := pending(a.node.Consensus.Synced()) || pending(a.node.Announced)
 	progress := a.node.Recovery.Progress()
 	report := health.Report{
-		Starting: starting, Epoch: a.node.Catalog.State().Epoch,
+		Starting: starting, Epoch: a.node.Catalog.State().Epoch, Abstains: a.node.Consensus.Abstains(),
 		Disks:     map[ids.Disk]health.DiskReport{},
 		BytesLeft: progress.Bytes, BytesPerSecond: progress.Rate,
 		Damage: damageOf(a.node.Replicas.Damage()), Troubles: a.stalls(),

@@ -45,6 +45,9 @@ func (s *Storage) abstains() error {
 	return s.Err(stuckLimit)
 }
 
+// Abstains reports whether this node counts towards no quorum at present.
+func (m *Member) Abstains() bool { return m.config.Storage.abstains() != nil }
+
 // ineligible returns why this node may not stand for election, or nil.
 func (e *engine) ineligible() error {
 	_, _, behind := e.behind()
@@ -174,7 +177,7 @@ func (e *engine) saveAsLeader(term uint64) error {
 		heir := e.electableHeir(standingRequest{})
 		if heir != 0 {
 			// Their disks may be as slow as this one, and then no election would succeed.
-			heir = e.electableHeir(standingRequest{Trial: true})
+			heir = e.electableHeir(standingRequest{Trial: ackWait})
 		}
 		if heir != 0 {
 			e.Log.Warn("handing over the lead, because the catalog's log cannot be saved", "error", cause)

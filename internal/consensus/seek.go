@@ -23,6 +23,8 @@ const (
 	seekWidth = 8
 	// seekLimit is the longest wait for their answers, and between rounds.
 	seekLimit = time.Second
+	// trialLimit is how long a write may take on a node that is fit to be a voter.
+	trialLimit = 2 * time.Second
 )
 
 // Standing is a node's own word on its part in the consensus.
@@ -43,8 +45,8 @@ type Standing struct {
 
 // standingRequest asks for a Standing.
 type standingRequest struct {
-	// Trial has the node write to its disk first. It then Abstains if that is slow.
-	Trial bool `json:",omitempty"`
+	// Trial, if set, has the node write to its log first. It Abstains if that takes so long.
+	Trial time.Duration `json:",omitempty"`
 }
 
 func (m *Member) standing(ctx context.Context, _ ids.Node, q standingRequest) (Standing, error) {
@@ -55,11 +57,10 @@ func (m *Member) standing(ctx context.Context, _ ids.Node, q standingRequest) (S
 	storage := m.config.Storage
 	s := Standing{
 		Log: storage.get().end(), Floor: floor, Epoch: m.config.Catalog.State().Epoch, Voters: m.Voters(),
-		Abstains: storage.abstains() != nil, Rejoining: storage.Rejoining() != "",
+		Abstains: m.Abstains(), Rejoining: storage.Rejoining() != "",
 	}
-	if q.Trial && !s.Abstains {
-		storage.change(func(c *contents) { c.trials++ })
-		s.Abstains = storage.flushWithin(ctx, ackWait) != nil
+	if q.Trial > 0 && !s.Rejoining {
+		s.Abstains = storage.tryWrite(ctx, q.Trial) != nil
 	}
 	if seen := m.view.get(); seen.leader == m.Leader() {
 		s.Leader, s.Term = seen.leader, seen.term
@@ -71,6 +72,19 @@ func (m *Member) standing(ctx context.Context, _ ids.Node, q standingRequest) (S
 // came before ctx ended.
 func (m *Member) Poll(ctx context.Context, nodes []ids.Node) map[ids.Node]Standing {
 	return m.poll(ctx, nodes, standingRequest{})
+}
+
+// Abstainers returns those of some nodes that answer, and could not vote. Each writes to
+// its log to find out, since a node with nothing to save has not noticed a frozen disk.
+func (m *Member) Abstainers(ctx context.Context, nodes []ids.Node) (abstainers []ids.Node) {
+	ctx, cancel := context.WithTimeout(ctx, trialLimit+seekLimit)
+	defer cancel()
+	for node, s := range m.poll(ctx, nodes, standingRequest{Trial: trialLimit}) {
+		if s.Abstains {
+			abstainers = append(abstainers, node)
+		}
+	}
+	return abstainers
 }
 
 func (m *Member) poll(ctx context.Context, nodes []ids.Node, q standingRequest) map[ids.Node]Standing {
@@ -111,10 +125,15 @@ func (m *Member) seek() {
 	}
 }
 
-func (m *Member) askAround() {
+// Known returns every node that this one has heard of, in order, even if its log is lost.
+func (m *Member) Known() []ids.Node {
 	nodes := slices.Concat(m.config.Seeds, m.Members(), slices.Collect(maps.Keys(m.config.Catalog.State().Nodes)))
 	slices.Sort(nodes)
-	nodes = slices.Compact(nodes)
+	return slices.Compact(nodes)
+}
+
+func (m *Member) askAround() {
+	nodes := m.Known()
 	rand.Shuffle(len(nodes), func(i, j int) { nodes[i], nodes[j] = nodes[j], nodes[i] })
 	nodes = slices.Concat(nodes[:min(seekWidth, len(nodes))], m.Voters(), []ids.Node{m.view.get().leader})
 	ctx, cancel := context.WithTimeout(m.ctx, seekLimit)

@@ -162,6 +162,15 @@ func (s *Storage) flushWithin(ctx context.Context, limit time.Duration) error {
 	return s.flush(ctx)
 }
 
+// tryWrite returns nil if a write to the disk takes less than limit.
+func (s *Storage) tryWrite(ctx context.Context, limit time.Duration) error {
+	if err := s.Err(limit); err != nil {
+		return err
+	}
+	s.change(func(c *contents) { c.trials++ })
+	return s.flushWithin(ctx, limit)
+}
+
 // Err returns why the storage cannot be saved at present, or nil. A save that has been
 // under way for longer than limit gives ErrStuck.
 func (s *Storage) Err(limit time.Duration) error {

@@ -19,12 +19,20 @@ func (s Survey) noQuorum() []string {
 	if s.Quorum {
 		return nil
 	}
-	var silent []string
+	var silent, abstaining []string
 	for _, id := range s.Voters {
-		if !s.nodeUp(id) {
-			// A node that has had no leader since it started may know no names.
-			silent = append(silent, cmp.Or(s.State.Nodes[id].Name, fmt.Sprint("node ", id)))
+		// A node that has had no leader since it started may know no names.
+		name := cmp.Or(s.State.Nodes[id].Name, fmt.Sprint("node ", id))
+		switch {
+		case !s.nodeUp(id):
+			silent = append(silent, name)
+		case s.Reports[id].Abstains:
+			abstaining = append(abstaining, name)
 		}
+	}
+	if len(abstaining) > 0 && len(s.Voters)-len(silent) > len(s.Voters)/2 {
+		return []string{fmt.Sprintf("there is no quorum: %d of the %d voters must agree, and %s cannot vote\n"+
+			"The other problems say why, and what to do.", len(s.Voters)/2+1, len(s.Voters), units.List(abstaining))}
 	}
 	if len(silent) == 0 {
 		return []string{"there is no quorum: this node has not heard from a leader\n" +

@@ -20,7 +20,7 @@ func (s Survey) StopWarnings(node ids.Node) []string {
 func (s Survey) quorumWithout(node ids.Node) []string {
 	name, left := s.State.Nodes[node].Name, 0
 	for _, voter := range s.Voters {
-		if voter != node && s.nodeUp(voter) {
+		if voter != node && s.nodeUp(voter) && !s.Reports[voter].Abstains {
 			left++
 		}
 	}
@@ -31,8 +31,8 @@ func (s Survey) quorumWithout(node ids.Node) []string {
 		return []string{fmt.Sprintf("stopping %s loses the quorum, because it is the only voter\n"+
 			"Guests will wait until it is back. The vote moves once another node is up and not in maintenance.", name)}
 	}
-	return []string{fmt.Sprintf("stopping %s leaves no quorum: %d of the %d voters would be up\n"+
-		"Bring back the voters that are down first.", name, left, len(s.Voters))}
+	return []string{fmt.Sprintf("stopping %s leaves no quorum: %d of the %d voters would be up and able to vote\n"+
+		"First bring back the voters that are down, and mend what kelpie status names.", name, left, len(s.Voters))}
 }
 
 // blockedWithout finds the groups that would do less without the node than they do now.

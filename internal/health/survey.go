@@ -35,6 +35,8 @@ type Report struct {
 	// a leader and announced its disks.
 	Epoch    ids.Epoch
 	Starting bool
+	// Abstains is set while it cannot vote. One of its Troubles says why.
+	Abstains bool `json:",omitempty"`
 	// Disks are those that it has open.
 	Disks map[ids.Disk]DiskReport
 	// BytesLeft estimates what it has yet to fetch, at BytesPerSecond.

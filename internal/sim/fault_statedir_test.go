@@ -2,6 +2,7 @@ package sim_test
 
 import (
 	"bytes"
+	"slices"
 	"testing"
 	"time"
 
@@ -135,5 +136,66 @@ func TestF29LoneNodeServesItsGuestsWithAFrozenDirectory(t *testing.T) {
 		c.Node("n1").System.Release()
 		c.OK(opened())
 		c.healed(v, late)
+	})
+}
+
+// votes reports whether the leader has a node among the voters.
+func (c scene) votes(n *sim.Node) bool {
+	return slices.Contains(c.Leader().Parts().Consensus.Voters(), n.Parts().Self)
+}
+
+func TestF29VoteLeavesANodeThatCannotSave(t *testing.T) {
+	play(t, 4, func(c scene) {
+		v := c.filled("db", 4)
+		v.Close()
+		frozen := c.follower()
+		if !c.votes(frozen) {
+			frozen = c.follower(frozen.Name)
+		}
+		frozen.System.Hang()
+		c.Create("news", sim.MiB)
+		time.Sleep(time.Minute)
+		if c.votes(frozen) {
+			c.Errorf("%s still has a vote", frozen.Name)
+		}
+		c.PowerOff(c.Leader().Name)
+		c.fill(v.Via(frozen.Name), 2, 4, 512)
+		frozen.System.Release()
+	})
+}
+
+// With the frozen node as a fourth voter, and the third down, nothing could commit.
+func TestF29NodeThatCannotSaveIsGivenNoVote(t *testing.T) {
+	play(t, 4, func(c scene) {
+		v := c.filled("db", 4)
+		v.Close()
+		spare := c.follower()
+		for _, name := range []string{"n1", "n2", "n3", "n4"} {
+			if !c.votes(c.Node(name)) {
+				spare = c.Node(name)
+			}
+		}
+		spare.System.Hang()
+		c.PowerOff(c.follower(spare.Name).Name)
+		time.Sleep(time.Minute)
+		if c.votes(spare) {
+			c.Errorf("%s was given a vote", spare.Name)
+		}
+		c.fill(v.Via(spare.Name), 2, 4, 512)
+		spare.System.Release()
+		c.Await("it to get the vote", func() bool { return c.votes(spare) })
+	})
+}
+
+func TestF29StatusKnowsThatAVoterCannotVote(t *testing.T) {
+	play(t, 3, func(c scene) {
+		leader, readOnly := c.Leader(), c.follower()
+		readOnly.System.SetReadOnly(true)
+		c.set(api.SettingsChange{})
+		c.maintain(c.follower(readOnly.Name).Name, "leaves no quorum: 1 of the 3")
+		c.PowerOff(leader.Name)
+		time.Sleep(5 * time.Second)
+		c.says(api.Unavailable, "there is no quorum", readOnly.Name+" cannot vote")
+		c.says(api.Unavailable, "on node "+readOnly.Name+" is read-only")
 	})
 }

@@ -87,20 +87,14 @@ func enrol(ctx context.Context, l leader) {
 
 // keep moves the voters towards those that are wanted.
 func (e *electoral) keep(ctx context.Context, l leader) {
-	downSince := map[ids.Node]time.Time{}
-	gone := func(n ids.Node) bool { return !downSince[n].IsZero() && time.Since(downSince[n]) >= goneAfter }
+	absent := absences{}
 	for ctx.Err() == nil {
 		state := l.Catalog.State()
-		maps.DeleteFunc(downSince, func(n ids.Node, _ time.Time) bool { return !state.Nodes[n].Down })
-		for id, n := range state.Nodes {
-			if n.Down && downSince[id].IsZero() {
-				downSince[id] = time.Now()
-			}
-		}
+		absent.update(ctx, l, state)
 		// A removal that was refused half-way changes voters and not the catalog.
 		pause := goneAfter / 3
 		err := e.exclusively(ctx, func() error {
-			if err := l.elect(ctx, gone, 0); err != nil {
+			if err := l.elect(ctx, absent.gone, 0); err != nil {
 				return err
 			}
 			return l.standDown(ctx)
@@ -111,6 +105,27 @@ func (e *electoral) keep(ctx context.Context, l leader) {
 		waiting, cancel := context.WithTimeout(ctx, pause)
 		awaitChange(waiting, l.Catalog, state, sameNodes)
 		cancel()
+	}
+}
+
+// absences has the time since which each node has been down, or unable to vote.
+type absences map[ids.Node]time.Time
+
+func (a absences) gone(n ids.Node) bool { return !a[n].IsZero() && time.Since(a[n]) >= goneAfter }
+
+// update asks only the nodes that have a vote, are due for one, or were absent.
+func (a absences) update(ctx context.Context, l leader, state *catalog.State) {
+	b := ballot{state: state, voters: l.Consensus.Voters(), leader: l.Self, gone: a.gone}
+	asked := slices.Concat(b.voters, b.wanted(), slices.Collect(maps.Keys(a)))
+	asked = slices.DeleteFunc(asked, func(n ids.Node) bool { return n == l.Self || state.Nodes[n].Down })
+	answers := pollNodes(ctx, l.Consensus, asked)
+	absent := func(n ids.Node) bool { return state.Nodes[n].Down || answers[n].Abstains }
+
+	maps.DeleteFunc(a, func(n ids.Node, _ time.Time) bool { return !absent(n) })
+	for n := range state.Nodes {
+		if absent(n) && a[n].IsZero() {
+			a[n] = time.Now()
+		}
 	}
 }
 
@@ -128,13 +143,16 @@ func (l leader) elect(ctx context.Context, gone func(ids.Node) bool, leaving ids
 	}
 }
 
-// readiness finds out which of the present and the wanted voters have caught up.
+// readiness finds out which of the present and the wanted voters have caught up, and can vote.
 func (l leader) readiness(ctx context.Context, b ballot, wanted []ids.Node) func(ids.Node) bool {
 	asked := slices.DeleteFunc(slices.Concat(b.voters, wanted), func(n ids.Node) bool {
 		return n != l.Self && (b.state.Nodes[n].Down || b.gone(n))
 	})
 	answers := survey(ctx, l.Config, b.state, asked, func([]ids.Disk) check { return check{Epoch: b.state.Epoch, Limit: probeLimit} })
-	return func(n ids.Node) bool { return answers[n] != nil && answers[n].Epoch >= b.state.Epoch }
+	abstainers := l.Consensus.Abstainers(ctx, slices.Collect(maps.Keys(answers)))
+	return func(n ids.Node) bool {
+		return answers[n] != nil && answers[n].Epoch >= b.state.Epoch && !slices.Contains(abstainers, n)
+	}
 }
 
 func (l leader) take(ctx context.Context, s step, wanted []ids.Node) (err error) {

@@ -3,6 +3,7 @@ package steward
 import (
 	"context"
 	"errors"
+	"maps"
 	"slices"
 
 	"github.com/kelpie/kelpie/internal/catalog"
@@ -75,11 +76,12 @@ func (l leader) retire(ctx context.Context, node ids.Node) error {
 		return nil
 	}
 	state, answers := l.Catalog.State(), pollNodes(ctx, l.Consensus, l.Consensus.Members())
-	silent := func(n ids.Node) bool {
-		_, ok := answers[n]
-		return !ok
+	abstainers := l.Consensus.Abstainers(ctx, slices.Collect(maps.Keys(answers)))
+	absent := func(n ids.Node) bool {
+		_, answered := answers[n]
+		return !answered || slices.Contains(abstainers, n)
 	}
-	err := l.elect(ctx, silent, node)
+	err := l.elect(ctx, absent, node)
 	if errors.Is(err, errNotReady) && ctx.Err() == nil {
 		return refusal("cannot remove node %q: without its vote the cluster would have no quorum\n"+
 			"Bring back the nodes that are down, or remove those first.", state.Nodes[node].Name)

@@ -18,8 +18,8 @@ const (
 	fit fitness = iota
 	draining
 	stopping // It is in maintenance.
-	lost     // A voter that has been down for a while.
-	unfit    // It is down and has no vote to keep.
+	lost     // A voter that has been absent for a while.
+	unfit    // It is absent and has no vote to keep.
 )
 
 // ballot is all that the choice of voters depends on.
@@ -27,7 +27,7 @@ type ballot struct {
 	state  *catalog.State
 	voters []ids.Node
 	leader ids.Node
-	// gone says of a node that is down, or silent, that it is no mere blip.
+	// gone says of a node that is down, silent or unable to vote that it is no mere blip.
 	gone func(ids.Node) bool
 	// leaving, if not 0, is about to be removed.
 	leaving ids.Node
