@@ -116,7 +116,14 @@ func (f *FileSystem) Fail() {
 	Check(f.t, unix.IoctlSetPointerInt(int(dir.Fd()), ext4Shutdown, noLogFlush))
 }
 
-// Remount undoes Fail. No process may have the file system open.
+// Abort makes the file system read-only under its users, as ext4 does after an error.
+func (f *FileSystem) Abort() {
+	f.t.Helper()
+	f.mustBeMounted()
+	Run(f.t, "mount", "-o", "remount,errors=remount-ro,abort", f.Path)
+}
+
+// Remount undoes Fail and Abort. No process may have the file system open.
 func (f *FileSystem) Remount() {
 	f.t.Helper()
 	Run(f.t, "umount", f.Path)
