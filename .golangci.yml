@@ -134,6 +134,7 @@ linters:
           allow:
             - bytes
             - cmp
+            - compress/gzip
             - context
             - crypto/sha256
             - crypto/subtle

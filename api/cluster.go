@@ -51,6 +51,14 @@ type Recovery struct {
 	LastHeard  time.Time `json:"last_heard,omitzero"`
 	// Unvouched ranges lost every in-sync copy: they may be stale.
 	Unvouched []VolumeRanges `json:"unvouched"`
+	// OldDisks had gone back in time, and were kept as they are.
+	OldDisks []string `json:"old_disks,omitempty"`
+	// CatalogRestored is set if the catalog was older than the disks, and was brought up
+	// to date from their copy of it. CatalogChangesLost says that the copy lacked the last
+	// changes, and Unnamed lists the volumes that were then made for data which it did not know.
+	CatalogRestored    bool     `json:"catalog_restored,omitempty"`
+	CatalogChangesLost bool     `json:"catalog_changes_lost,omitempty"`
+	Unnamed            []string `json:"unnamed,omitempty"`
 	// FewerCopies names the volumes that lack copies until they are rebuilt.
 	FewerCopies []string `json:"fewer_copies"`
 }

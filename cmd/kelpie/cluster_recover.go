@@ -18,6 +18,8 @@ func recoverCommand() *cli.Command {
 		Description: help("This is the last resort, and it can lose writes. Start every node that survives, and run it\n"+
 			"on one of them. Every node and disk that does not answer is given up, and can never come\n"+
 			"back with its data. Make sure that those nodes are off, and not merely cut off.\n"+
+			"It also brings a catalog that was restored from a backup up to date from the disks, and\n"+
+			"accepts a disk that has gone back in time but cannot be done without.\n"+
 			"It names each range of a volume that it cannot vouch for.",
 			"kelpie cluster recover --yes"),
 		Flags: []cli.Flag{yesFlag()},
@@ -49,8 +51,15 @@ func mayHaveClients(in invocation) bool {
 
 func writeRecovery(w io.Writer, r api.Recovery) {
 	fmt.Fprintln(w, "Recovered the cluster.")
-	fmt.Fprint(w, bullets("Nodes given up", r.Nodes), bullets("Disks given up", r.Disks), "\n")
+	fmt.Fprint(w, bullets("Nodes given up", r.Nodes), bullets("Disks given up", r.Disks),
+		bullets("Disks kept although they went back in time", r.OldDisks), "\n")
 	switch {
+	case r.CatalogChangesLost:
+		fmt.Fprintln(w, "The catalog was older than the disks. It now covers their data, but its last changes are lost.")
+		fmt.Fprintln(w, "Check the volumes and snapshots that were last made, resized, rolled back or deleted.")
+		fmt.Fprint(w, bullets("These volumes hold data that it did not know. A clone among them lacks its parent's data", r.Unnamed))
+	case r.CatalogRestored:
+		fmt.Fprintln(w, "The catalog was older than the disks. It is now up to date, from their own copy of it.")
 	case !r.QuorumLost:
 		fmt.Fprintln(w, "The cluster kept its quorum, so the catalog knows which disks were in sync.")
 	case r.LastHeard.IsZero():

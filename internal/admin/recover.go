@@ -28,6 +28,8 @@ func (a *Admin) Recover(ctx context.Context) (api.Recovery, error) {
 	recovery := api.Recovery{
 		Nodes: []string{}, Disks: []string{}, QuorumLost: givenUp.Reformed, LastHeard: givenUp.LastHeard,
 		Unvouched: health.AllUnvouched(s), FewerCopies: []string{},
+		CatalogRestored: givenUp.Rebased.Done, CatalogChangesLost: givenUp.Rebased.Done && !givenUp.Rebased.Exact,
+		Unnamed: givenUp.Rebased.Unnamed,
 	}
 	owners := maps.Clone(s.Nodes)
 	for _, n := range givenUp.Nodes {
@@ -35,6 +37,9 @@ func (a *Admin) Recover(ctx context.Context) (api.Recovery, error) {
 	}
 	for _, d := range givenUp.Disks {
 		recovery.Disks = append(recovery.Disks, owners[d.Node].Name+":"+d.Path)
+	}
+	for _, d := range givenUp.Accepted {
+		recovery.OldDisks = append(recovery.OldDisks, owners[d.Node].Name+":"+d.Path)
 	}
 	slices.Sort(recovery.Disks)
 	short := func(id ids.Group, g *catalog.Group) bool {

@@ -53,7 +53,7 @@ func (a *Admin) serveReport(context.Context, ids.Node, api.None) (health.Report,
 	}
 	for _, store := range a.node.Replicas.Stores() {
 		usage := store.Usage()
-		disk := health.DiskReport{Size: usage.Size, Used: usage.Used, Full: usage.Full, Empty: len(store.Groups()) == 0}
+		disk := health.DiskReport{Size: usage.Size, Used: usage.Used, Full: usage.Full, Spare: &usage.Spare, Empty: len(store.Groups()) == 0}
 		if err := store.Err(); err != nil {
 			disk.Fault = err.Error()
 		}

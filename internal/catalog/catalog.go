@@ -84,6 +84,7 @@ func (c *Catalog) Apply(term Term, entry []byte) (Result, error) {
 	}
 	next, result := c.State().after(term, command)
 	if next != nil {
+		next.enterTerm(c.State(), term, id)
 		if err := c.reads.CheckReads("the cluster", next.Format); err != nil {
 			return Result{}, err
 		}

@@ -26,6 +26,7 @@ func (c Recover) apply(s *State) error {
 		s.dropNode(n)
 	}
 	s.LastNode += unknownNodes
+	s.acceptRegressed()
 	if err := s.restartLostGroups(); err != nil {
 		return err
 	}
@@ -101,8 +102,8 @@ func (g Group) withFormerShardsSeated() Group {
 	return g
 }
 
-// recalled returns the holders of former shards that a group with too few is waiting for.
-func (s *State) recalled(id ids.Group) (disks []ids.Disk) {
+// Recalled returns the holders of former shards that a group with too few is waiting for.
+func (s *State) Recalled(id ids.Group) (disks []ids.Disk) {
 	g := s.Group(id)
 	if len(g.Left) == 0 || g.Worth(AnyDisk) >= s.Policies[id.Policy()].Needed() {
 		return nil
@@ -122,7 +123,7 @@ func (s *State) MayCatchUp(id ids.Group, disk ids.Disk) bool {
 	if g.Salvaging || slices.Contains(g.InSync, disk) || !slices.Contains(g.Home, disk) {
 		return false
 	}
-	recalled := s.recalled(id)
+	recalled := s.Recalled(id)
 	return len(recalled) == 0 || slices.Contains(recalled, disk)
 }
 

@@ -90,5 +90,5 @@ func (s *State) takesWrites(scheme Scheme, g *Group) bool {
 // stand-in, or it waits for shards that a recovery has called back.
 func (s *State) Pinned(id ids.Group) bool {
 	g := s.Group(id)
-	return g.Short && len(g.Joining) > 0 || len(s.recalled(id)) > 0
+	return g.Short && len(g.Joining) > 0 || len(s.Recalled(id)) > 0
 }

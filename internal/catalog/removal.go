@@ -153,7 +153,7 @@ func (s *State) dropNode(id ids.Node) {
 
 func (s *State) dropDisks(disks []ids.Disk) {
 	for _, d := range disks {
-		s.Disks = without(s.Disks, d)
+		s.Disks, s.Progress = without(s.Disks, d), without(s.Progress, d)
 	}
 	s.editGroups(func(_ ids.Group, g Group) Group {
 		for _, d := range disks {

@@ -31,6 +31,12 @@ func (s Scheme) ID() ids.Policy {
 	return ids.Policy(id)
 }
 
+// SchemeOf returns the scheme whose ID is id.
+func SchemeOf(id ids.Policy) Scheme {
+	n := int(id)
+	return Scheme{Copies: n & 0xf, M: n >> 4 & 0xf, K: n >> 8 & 0x1f, Cauchy: n>>13&1 == 1}
+}
+
 // Width returns how many disks a group should have.
 func (s Scheme) Width() int { return s.Copies + s.K + s.M }
 

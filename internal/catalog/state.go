@@ -28,6 +28,10 @@ type State struct {
 	Disks     map[ids.Disk]Disk
 	Policies  map[ids.Policy]*Policy
 
+	// How far the catalog has come, and the disks, so that neither can go back unnoticed.
+	History  History               `json:",omitzero"`
+	Progress map[ids.Disk]Progress `json:",omitempty"`
+
 	// The highest ids given out. One at or below these that is not in the
 	// catalog was removed, and never comes back.
 	LastNode   ids.Node

@@ -119,11 +119,17 @@ func (s *State) NewVolume(name string, size int64, scheme Scheme, now time.Time)
 	if err != nil || s.Policies[scheme.ID()] != nil {
 		return c, err
 	}
-	c.Homes, err = placement.Place(scheme.ID(), s.groupsOfNewPolicy(), scheme.Width(), s.Placeable(false), nil)
-	if few := new(placement.ZonesError); errors.As(err, &few) {
-		c.Homes, err = placement.Place(scheme.ID(), s.groupsOfNewPolicy(), scheme.Width(), s.Placeable(true), nil)
-	}
+	c.Homes, err = s.NewHomes(scheme)
 	return c, err
+}
+
+// NewHomes places the groups of a new policy, on abandoned disks too if it must.
+func (s *State) NewHomes(scheme Scheme) ([][]ids.Disk, error) {
+	homes, err := placement.Place(scheme.ID(), s.groupsOfNewPolicy(), scheme.Width(), s.Placeable(false), nil)
+	if few := new(placement.ZonesError); errors.As(err, &few) {
+		return placement.Place(scheme.ID(), s.groupsOfNewPolicy(), scheme.Width(), s.Placeable(true), nil)
+	}
+	return homes, err
 }
 
 func (c CreateVolume) check(s *State) error {

@@ -124,9 +124,6 @@ func remedy(lost api.VolumeRanges) string {
 		return "Stop the import, and start it again."
 	case len(lost.Clones) > 0:
 		return "Reading them fails. Write them again in each clone, flatten it and delete the snapshots that have them, or restore from a backup."
-	case lost.Coded:
-		return "Reading them fails, as does writing part of their stripes. Write the whole stripes again and delete any snapshot that has them, " +
-			"or restore the volume from a backup."
 	default:
 		return "Reading them fails. Write them again and delete any snapshot that has them, or restore the volume from a backup."
 	}

@@ -60,7 +60,7 @@ func (s Survey) blocked() (problems []string) {
 			}
 			salvaging = salvaging || g.Salvaging
 			for _, d := range s.neededBy(g) {
-				if !working[d] {
+				if works, member := working[d]; member && !works {
 					awaited[s.State.DescribeDisk(d)] = true
 				}
 			}
@@ -78,7 +78,7 @@ func (s Survey) neededBy(g *catalog.Group) []ids.Disk {
 	switch {
 	case g.Salvaging:
 		return slices.Collect(maps.Keys(s.State.Disks))
-	case g.Short:
+	case g.Short || g.Coded && g.Unvouched != 0:
 		return slices.Concat(g.InSync, g.Home)
 	}
 	return g.InSync

@@ -56,5 +56,5 @@ func TestLostBlockOfACodeNamesItsStripe(t *testing.T) {
 	r := newRig(t, 6)
 	v := r.createWith("db", GiB, fourPlusTwo)
 	r.report(1, func(r *Report) { r.Damage = []Damage{{v.ID, 8192, 4096}} })
-	r.want(api.Degraded, "too few good shards are left to decode: 4 KiB at offset 8192\nReading them fails, as does writing part of their stripes.")
+	r.want(api.Degraded, "too few good shards are left to decode: 4 KiB at offset 8192\nReading them fails. Write them again")
 }

@@ -63,6 +63,8 @@ type Trouble struct {
 type DiskReport struct {
 	Size, Used int64
 	Full       bool
+	// Spare is what a rebuild may still take. Nodes of the first format leave it out.
+	Spare *int64 `json:",omitempty"`
 	// Empty is set if the disk holds no object.
 	Empty bool
 	// Fault says why the disk has failed, if it has.

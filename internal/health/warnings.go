@@ -13,6 +13,7 @@ import (
 // so it leaves health as it is.
 func (s Survey) warnings() []string {
 	warnings := append([]string{}, s.lookalikeZones()...)
+	warnings = append(warnings, s.cannotAbsorb()...)
 	for _, node := range slices.Sorted(maps.Keys(s.Reports)) {
 		for _, t := range s.Reports[node].Troubles {
 			if t.Warning {

@@ -10,6 +10,7 @@ import (
 	"github.com/kelpie/kelpie/internal/admin"
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/consensus"
+	"github.com/kelpie/kelpie/internal/health"
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/pki"
 	"github.com/kelpie/kelpie/internal/recovery"
@@ -45,6 +46,7 @@ func startMember(c Config, f *file, fail func(error)) (*member, error) {
 	address := &addressWatcher{clerk: clerk}
 	dir.consensus = m.Consensus
 	c.Troubles = append(slices.Clip(c.Troubles), dir.troubles, address.troubles, d.troubles)
+	c.Troubles = append(c.Troubles, m.diskTroubles, func() []health.Trouble { return m.oldLogTroubles(c) })
 	m.startServices(c)
 	m.Endpoint.Start()
 
@@ -90,7 +92,7 @@ func (m *member) startControl(c Config, f *file, fail func(error)) error {
 	}
 	m.Consensus, err = consensus.Start(consensus.Config{
 		Self: m.Self, Catalog: m.Catalog, Endpoint: m.Endpoint, Storage: c.Storage, Clock: c.Clock,
-		Seeds: f.record().Peers.others(m.Self), Fatal: fail, Log: c.Log,
+		Seeds: f.record().Peers.others(m.Self), Floor: floorOf(m.Stores), Fatal: fail, Log: c.Log,
 	})
 	if err != nil {
 		return errors.Join(err, m.Endpoint.Close())
@@ -113,12 +115,13 @@ func (m *member) startServices(c Config) {
 		Disks: m.disks.probers(), Missing: m.disks.missing, Log: c.Log,
 	})
 	m.Replicas = replica.Start(replica.Config{
-		Self: m.Self, Catalog: m.Catalog, Endpoint: m.Endpoint, Stores: m.Stores, CloneCache: c.CloneCache,
+		Self: m.Self, Catalog: m.Catalog, Proposer: m.Consensus, Endpoint: m.Endpoint, Stores: m.Stores, CloneCache: c.CloneCache,
 		Leased: m.Consensus.Leased, Synced: m.Consensus.Synced(), Suspect: m.Steward.Suspect, Relieve: m.Steward.Relieve, Log: c.Log,
 	})
+	steward.ServeRecords(m.Endpoint, m.Replicas)
 	m.Recovery = recovery.Start(recovery.Config{
 		Catalog: m.Catalog, Proposer: m.Consensus, Replicas: m.Replicas, Placing: m.Steward.PlacementPending,
-		FS: c.FS, Dir: c.Dir, Log: c.Log,
+		Applied: m.applied, FS: c.FS, Dir: c.Dir, Log: c.Log,
 	})
 	m.Gateway = volume.NewGateway(volume.Config{
 		Self: m.Self, Catalog: m.Catalog, Consensus: m.Consensus, Replicas: m.Replicas, Endpoint: m.Endpoint,

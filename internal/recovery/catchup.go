@@ -36,6 +36,8 @@ type catchUp struct {
 	disk  *replica.Disk
 	pace  *pacer
 	meter meter
+	// starved is set while the disk has no room for what it should fetch.
+	starved atomic.Bool
 }
 
 func (c *catchUp) run(ctx context.Context) {
@@ -46,6 +48,7 @@ func (c *catchUp) run(ctx context.Context) {
 		c.meter.left(len(behind) + len(lost))
 		if len(behind)+len(lost) == 0 {
 			pause = 0
+			c.starved.Store(false)
 			c.awaitGroups(ctx, state)
 			continue
 		}
@@ -54,9 +57,13 @@ func (c *catchUp) run(ctx context.Context) {
 		if len(lost) > 0 {
 			finished, err = c.salvage(ctx, state, lost)
 		}
+		if urgent := urgentAmong(state, behind); finished == 0 && len(urgent) > 0 && len(urgent) < len(behind) {
+			finished, err = c.round(ctx, state, urgent)
+		}
 		if finished == 0 && len(behind) > 0 {
 			finished, err = c.round(ctx, state, behind)
 		}
+		c.starved.Store(errors.Is(err, replica.ErrNoSpace))
 		if finished > 0 {
 			pause = 0
 			continue
@@ -100,6 +107,8 @@ func groupsBehind(state *catalog.State, disk ids.Disk) []ids.Group {
 // round takes some groups from behind to in sync, and returns how many.
 func (c *catchUp) round(ctx context.Context, state *catalog.State, behind []ids.Group) (int, error) {
 	id := c.disk.ID()
+	work, stop := c.untilUrgent(ctx, state)
+	defer stop()
 	// Where the disk is still joining, from a round that failed or from before
 	// a restart, a promotion may yet commit. Nothing may be fetched there
 	// until joining anew has voided that.
@@ -107,11 +116,11 @@ func (c *catchUp) round(ctx context.Context, state *catalog.State, behind []ids.
 	var err error
 	if len(near) == 0 {
 		// Most of the copying is done before writes have to wait for this disk.
-		if near, err = c.level(ctx, state, behind[:min(len(behind), groupsAtOnce)], false); len(near) == 0 {
+		if near, err = c.level(work, state, behind[:min(len(behind), groupsAtOnce)], false); len(near) == 0 {
 			return 0, err
 		}
 	}
-	promoted, joinErr := c.join(ctx, near)
+	promoted, joinErr := c.join(work, near)
 	if promoted < len(near) {
 		// A failure leaves the disk joining, which the next round sees.
 		_ = c.propose(ctx, catalog.Leave{Disk: id, Groups: near})

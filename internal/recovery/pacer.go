@@ -33,10 +33,9 @@ func newPacer(c Config) *pacer {
 	return &pacer{node: c, limiter: rate.NewLimiter(rate.Every(time.Microsecond), int(installment.Microseconds())), turn: make(chan struct{}, 1)}
 }
 
-// of returns what runs the steps of a group's catch-up. While the group is blocked
-// or short, guests' writes wait for that catch-up, so nothing holds it back.
+// of returns what runs the steps of a group's catch-up. Nothing holds an urgent one back.
 func (p *pacer) of(state *catalog.State, id ids.Group) func(context.Context, func() (int64, error)) (int64, error) {
-	if state.Blocked(id) || state.Group(id).Short {
+	if urgent(state, id) {
 		return func(_ context.Context, step func() (int64, error)) (int64, error) { return step() }
 	}
 	return p.run

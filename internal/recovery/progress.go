@@ -3,6 +3,8 @@ package recovery
 import (
 	"sync"
 	"time"
+
+	"github.com/kelpie/kelpie/internal/ids"
 )
 
 // Progress is how far a node's disks are from being in sync.
@@ -25,6 +27,18 @@ func (s *Service) Progress() (total Progress) {
 		total = Progress{total.Groups + p.Groups, total.Bytes + p.Bytes, total.Rate + p.Rate, total.Fetched + p.Fetched}
 	}
 	return total
+}
+
+// Starved returns the disks that have stopped catching up for lack of space.
+func (s *Service) Starved() (disks []ids.Disk) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, c := range s.catchUps {
+		if c.starved.Load() {
+			disks = append(disks, c.disk.ID())
+		}
+	}
+	return disks
 }
 
 // meter follows one disk's catch-up.

@@ -20,6 +20,8 @@ type Config struct {
 	Catalog  *catalog.Catalog
 	Proposer catalog.Proposer
 	Replicas *replica.Service
+	// Applied returns how far this node has applied Raft's log.
+	Applied func() (term, index uint64)
 	// Placing reports whether the leader has yet to give some group a new home.
 	Placing func(*catalog.State) bool
 	// FS and Dir are where the background scrub keeps its place.
@@ -33,6 +35,7 @@ type Service struct {
 	node     Config
 	pace     *pacer
 	scrubbed scrubCounts
+	backups  backupCache
 	ctx      context.Context
 	cancel   context.CancelFunc
 	running  sync.WaitGroup
@@ -57,7 +60,7 @@ func (s *Service) AddDisk(d *replica.Disk) {
 	s.mu.Lock()
 	s.catchUps = append(s.catchUps, up)
 	s.mu.Unlock()
-	for _, work := range []func(context.Context){up.run, s.collector(d), s.patrol(d)} {
+	for _, work := range []func(context.Context){up.run, s.collector(d), s.patrol(d), s.stamper(d), s.archiver(d)} {
 		s.running.Go(func() {
 			select {
 			case <-d.Ready():

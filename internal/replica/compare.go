@@ -89,7 +89,7 @@ func (d *Disk) compare(ctx context.Context, q compareRequest) (compareReply, err
 	for i, listed := 0, 0; i < len(groups) && listed < listedAtOnce; i++ {
 		objects := d.listing(d.state(), groups[i])
 		switch g := d.state().Group(groups[i]); {
-		case g == nil || g.Epoch > q.Epoch || !d.inSync(g):
+		case g == nil || g.Epoch > q.Epoch || !d.inSync(g) || d.staleIn(groups[i]):
 			r.Groups = append(r.Groups, groupListing{Changed: true})
 		case digestOfAll(objects) == q.Groups[i].Digest:
 			r.Groups = append(r.Groups, groupListing{Equal: true})
@@ -160,7 +160,7 @@ func (d *Disk) Fetch(ctx context.Context, state *catalog.State, source ids.Disk,
 			return 0, errStale
 		case d.joined.has(v):
 			return 0, nil
-		case !d.joining(v.group) && d.store.Usage().Full && empty(d.store.Stat(v.key)):
+		case empty(d.store.Stat(v.key)) && !d.hasRoomToFetch(v):
 			return 0, ErrNoSpace
 		case !now.Up(source):
 			return 0, fmt.Errorf("%s is down", now.DescribeDisk(source))

@@ -62,6 +62,21 @@ func (e absentAtSource) allows(d *Disk, state *catalog.State, key store.Key) boo
 	return !d.inSync(g) || empty(have) || have.Version.After(e.mark)
 }
 
+// deletedElsewhere says that another in-sync disk lacks the object, and is proved to be past
+// its version. This disk's own mark, from when it was opened, shows that it was not as far.
+type deletedElsewhere struct {
+	theirs, own ids.Version
+	epoch       ids.Epoch // Under which the other disk answered.
+}
+
+func (e deletedElsewhere) allows(d *Disk, state *catalog.State, key store.Key) bool {
+	g := state.Group(key.Group)
+	if g == nil || g.Epoch > e.epoch {
+		return false
+	}
+	return e.theirs.After(e.own) && e.theirs.After(d.store.Stat(key).Version)
+}
+
 // takenBack says that the object's only write was never acknowledged, and is being undone.
 type takenBack struct{}
 

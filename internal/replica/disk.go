@@ -4,6 +4,7 @@ import (
 	"context"
 	"math"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/kelpie/kelpie/internal/catalog"
@@ -25,7 +26,10 @@ type Disk struct {
 	store   *store.Store
 	service *Service
 	leased  func() bool
-	synced  <-chan struct{}
+
+	admission  admission
+	findings   findings
+	undosCrowd atomic.Bool // As the store last said.
 
 	locks     locks
 	joined    joined
@@ -38,9 +42,15 @@ type Disk struct {
 
 func newDisk(s *Service, st *store.Store) *Disk {
 	d := &Disk{
-		id: st.Label().Disk, store: st, service: s, leased: s.leased, synced: s.synced,
+		id: st.Label().Disk, store: st, service: s, leased: s.leased,
 		locks:   locks{held: map[store.Key]chan struct{}{}},
 		backlog: backlog{grew: make(chan struct{}, 1), keys: map[store.Key]bool{}, seen: map[ids.Volume]ids.Epoch{}},
+	}
+	d.admission.checked, d.admission.ready = make(chan struct{}), make(chan struct{})
+	d.admission.position = catalog.JournalPosition(st.Position())
+	d.findings.marks = map[ids.Volume]ids.Version{}
+	for _, id := range st.Volumes() {
+		d.findings.marks[id] = st.Mark(id)
 	}
 	d.loadDamage()
 	return d
@@ -52,17 +62,19 @@ func (d *Disk) ID() ids.Disk { return d.id }
 // Store returns the disk's store.
 func (d *Disk) Store() *store.Store { return d.store }
 
-// Ready is closed once this node's catalog may be acted on.
-func (d *Disk) Ready() <-chan struct{} { return d.synced }
-
 func (d *Disk) state() *catalog.State { return d.service.catalog.State() }
 
-// reach waits until this node knows as much as a sender at this epoch.
+// reach waits until the disk is in service, and this node knows as much as a sender at
+// this epoch.
 func (d *Disk) reach(ctx context.Context, epoch ids.Epoch) error {
-	if !closed(d.synced) || d.state().Epoch < epoch {
+	return d.reachAfter(ctx, d.Ready(), epoch)
+}
+
+func (d *Disk) reachAfter(ctx context.Context, stage <-chan struct{}, epoch ids.Epoch) error {
+	if !closed(stage) || d.state().Epoch < epoch {
 		ctx, cancel := context.WithTimeout(ctx, catchUpTimeout)
 		defer cancel()
-		if err := await(ctx, d.synced); err != nil {
+		if err := await(ctx, stage); err != nil {
 			return err
 		}
 		if _, err := d.service.catalog.Await(ctx, epoch); err != nil {
@@ -134,7 +146,7 @@ func (d *Disk) lock(ctx context.Context, a address, role func(*catalog.Group) bo
 
 // tryLock is lock for an in-sync disk, unless that would wait or fail.
 func (d *Disk) tryLock(a address) (view, bool) {
-	if !closed(d.synced) || d.state().Epoch < a.Epoch {
+	if !closed(d.Ready()) || d.state().Epoch < a.Epoch {
 		return view{}, false
 	}
 	v, err := d.current(a)
@@ -159,7 +171,9 @@ func settledMark(v *catalog.Volume) ids.Version {
 }
 
 func (d *Disk) mark(_ context.Context, q markRequest) (nothing, error) {
-	d.store.SetMark(q.Volume, q.Mark)
+	if closed(d.Ready()) {
+		d.store.SetMark(q.Volume, q.Mark)
+	}
 	return nothing{}, nil
 }
 

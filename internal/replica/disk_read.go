@@ -58,6 +58,9 @@ func (d *Disk) readable(q readRequest) (view, error) {
 	if err != nil || !d.inSync(v.group) || v.shown() == nil {
 		return v, errStale
 	}
+	if d.knownStale(v.key) || !v.frozen() && d.mayBeStale(v.key) {
+		return v, errStale
+	}
 	if q.Since != 0 && v.volume.Snapshot(q.Since) == nil {
 		return v, errChanged
 	}

@@ -17,6 +17,7 @@ func (d *Disk) write(ctx context.Context, q writeRequest) (writeReply, error) {
 	}
 	defer d.locks.unlock(v.key)
 	d.store.SetMark(q.Volume, q.Mark)
+	d.shedUndos()
 
 	have, joining := d.store.Stat(v.key), d.joining(v.group)
 	if joining && !d.applied(v, have, q) && !q.landsOn(have) {
@@ -57,6 +58,7 @@ func (d *Disk) writeBundle(b bundle) receipts {
 		}
 		changes, places = append(changes, q.change(v)), append(places, i)
 	}
+	d.shedUndos()
 	each := make([]receipt, len(b.Writes))
 	for i, outcome := range d.store.ApplyAll(changes) {
 		if outcome.Err == nil {

@@ -18,6 +18,9 @@ func (d *Disk) fetch(ctx context.Context, q fetchRequest) (fetchReply, *buffer.B
 	if err != nil {
 		return fetchReply{}, nil, err
 	}
+	if d.knownStale(v.key) {
+		return fetchReply{}, nil, errChanged
+	}
 	r := fetchReply{progress: progress{Mark: d.markOf(v.volume)}, Busy: d.service.guests.here()}
 	before := d.store.Stat(v.key)
 	sums, err := d.store.Sums(v.key, q.Layer)

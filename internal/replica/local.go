@@ -38,6 +38,7 @@ func (l *localDisks) add(d *Disk) {
 func (s *Service) AddDisk(st *store.Store) *Disk {
 	d := newDisk(s, st)
 	s.disks.add(d)
+	s.tasks.start(d.enterService)
 	return d
 }
 

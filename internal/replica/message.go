@@ -23,7 +23,7 @@ var (
 	opBundle  = op[bundle, receipts, *bundle, *receipts](0x030b)
 
 	// Since the second format.
-	opVersions = op[compareRequest, versionsReply, *compareRequest, *versionsReply](0x030c)
+	opVersions = op[versionsRequest, versionsReply, *versionsRequest, *versionsReply](0x030c)
 )
 
 // opAskMark asks a volume's writer for its mark.

@@ -76,7 +76,7 @@ func (s *Service) readAny(ctx context.Context, v view, q readRequest, into []byt
 	}
 	for _, disk := range v.group.InSync {
 		// A read that cannot wait cannot hang, so it needs no goroutine.
-		if d := s.disks.get(disk); d != nil && !q.MapOnly && v.code == nil && closed(d.synced) {
+		if d := s.disks.get(disk); d != nil && !q.MapOnly && v.code == nil && closed(d.Ready()) {
 			if r, err := d.readInto(q, into, true); err == nil {
 				return r, nil
 			}

@@ -22,8 +22,8 @@ func (d *Disk) Salvage(ctx context.Context, state *catalog.State, groups []ids.G
 		if !state.Up(donor) {
 			return fmt.Errorf("%s is down, and may hold the newest copy", state.DescribeDisk(donor))
 		}
-		err := d.compareVersions(ctx, state, donor, groups, func(_ ids.Group, theirs []objectVersion) error {
-			for _, o := range theirs {
+		err := d.compareVersions(ctx, state, donor, groups, func(_ ids.Group, theirs otherCopy) error {
+			for _, o := range theirs.objects {
 				if err := d.takeIfNewer(ctx, state, donor, o); err != nil {
 					return err
 				}

@@ -38,6 +38,7 @@ const knownObjects = 128 << 10
 type Config struct {
 	Self     ids.Node
 	Catalog  *catalog.Catalog
+	Proposer catalog.Proposer
 	Endpoint *wire.Endpoint
 	Stores   []*store.Store
 	// CloneCache is the memory for blocks that clones read from their origins.
@@ -59,6 +60,7 @@ type Config struct {
 // Service is one node's part in replication.
 type Service struct {
 	catalog  *catalog.Catalog
+	proposer catalog.Proposer
 	log      *slog.Logger
 	disks    localDisks
 	leased   func() bool
@@ -76,7 +78,10 @@ type Service struct {
 
 // Start registers the service with the endpoint, which must not have started.
 func Start(c Config) *Service {
-	s := &Service{catalog: c.Catalog, log: c.Log, leased: c.Leased, synced: c.Synced, tasks: newTasks(), origins: cache.New(c.CloneCache)}
+	s := &Service{
+		catalog: c.Catalog, proposer: c.Proposer, log: c.Log, leased: c.Leased, synced: c.Synced,
+		tasks: newTasks(), origins: cache.New(c.CloneCache),
+	}
 	s.guests.start = time.Now()
 	s.known, _ = lru.New[knownKey, ids.Version](knownObjects) // It refuses only a size of 0.
 	s.peers = newPeers(c, s.tasks)

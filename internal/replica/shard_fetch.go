@@ -27,6 +27,9 @@ func (d *Disk) shard(ctx context.Context, q shardRequest) (shardReply, *buffer.B
 	if err != nil {
 		return shardReply{}, nil, err
 	}
+	if q.Frozen && d.knownStale(v.key) {
+		return shardReply{}, nil, errStale
+	}
 	before := d.store.Stat(v.key)
 	undone := !q.Over.IsZero() && before.Version == q.Over && before.Undo
 	if !q.Frozen && !undone && before.Version != q.Version {

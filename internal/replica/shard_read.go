@@ -68,7 +68,7 @@ func (s *Service) readStripes(ctx context.Context, v view, q readRequest, into [
 	switch {
 	case chosen != nil:
 		return r.assemble(answers, *chosen, q, into)
-	case errors.Is(err, errNoCopy) && r.hopeless(answers):
+	case errors.Is(err, errNoCopy) && r.hopeless(answers) && len(v.state.Recalled(v.key.Group)) == 0:
 		return readReply{}, ErrDamaged
 	case err == nil:
 		err = errNoCopy

@@ -3,6 +3,7 @@ package replica
 import (
 	"slices"
 
+	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/store"
 )
@@ -21,13 +22,32 @@ const (
 )
 
 func (d *Disk) fullness() fullness {
-	switch usage := d.store.Usage(); {
+	usage := d.store.Usage()
+	if usage.UndosCrowd {
+		d.undosCrowd.Store(true)
+	}
+	switch {
 	case usage.Jammed:
 		return jammed
 	case usage.Full:
 		return full
 	}
 	return roomy
+}
+
+// hasRoomToFetch reports whether a catch-up may add an object to this disk. A rebuild leaves
+// guests a share of the disk. It may use that for a group that guests are waiting for, or that
+// the disk held before it was away.
+func (d *Disk) hasRoomToFetch(v view) bool {
+	if d.joining(v.group) && !v.group.Short {
+		return true // Little is left to fetch, and writes are waiting.
+	}
+	usage := d.store.Usage()
+	mayHaveHeld := v.group.HasLeft(d.id) || v.state.Format < catalog.SecondFormat
+	if mayHaveHeld || v.group.Short || v.state.Blocked(v.key.Group) {
+		return !usage.Full
+	}
+	return usage.Spare > 0
 }
 
 func (s *Service) noteFull(disk ids.Disk, f fullness) {

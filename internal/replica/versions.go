@@ -11,8 +11,24 @@ import (
 // Catch-up asks only whether two disks differ, since it knows which one is right. Where
 // that is the question, as in a salvage, disks compare versions.
 
-// versionsReply answers a compareRequest for as many of its groups as fit, in their order.
-type versionsReply struct{ Groups []groupVersions }
+// versionsRequest gives the sender's digest of each of some groups, and the volumes that it
+// holds in any of them.
+type versionsRequest struct {
+	compareRequest
+	Volumes []ids.Volume
+}
+
+func (m *versionsRequest) fields(c *codec) {
+	m.compareRequest.fields(c)
+	list(c, &m.Volumes, number)
+}
+
+// versionsReply answers for as many of its groups as fit, in their order.
+type versionsReply struct {
+	Groups []groupVersions
+	// Marks are proven ones, for the sender's volumes. They are from before the listings.
+	Marks []markRequest
+}
 
 type groupVersions struct {
 	Changed bool // The group is no longer as the sender saw it.
@@ -40,13 +56,20 @@ func (m *versionsReply) fields(c *codec) {
 			flag(c, &o.Settled)
 		})
 	})
+	list(c, &m.Marks, func(c *codec, m *markRequest) { m.fields(c) })
 }
 
 // versions lists what this disk holds of the groups in which it differs from the sender.
-func (d *Disk) versions(ctx context.Context, q compareRequest) (versionsReply, error) {
+func (d *Disk) versions(ctx context.Context, q versionsRequest) (versionsReply, error) {
 	var r versionsReply
-	if err := d.reach(ctx, q.Epoch); err != nil {
+	// Two disks that start together must answer each other before either is in service.
+	if err := d.reachAfter(ctx, d.admission.checked, q.Epoch); err != nil {
 		return r, err
+	}
+	for _, id := range q.Volumes {
+		if v := d.state().Volume(id); v != nil {
+			r.Marks = append(r.Marks, markRequest{id, d.provenMark(v)})
+		}
 	}
 	for i, listed := 0, 0; i < len(q.Groups) && listed < listedAtOnce; i++ {
 		id := q.Groups[i].Group
@@ -95,14 +118,21 @@ func digestOfVersions(objects []objectVersion) (digest uint64) {
 	return digest
 }
 
+// otherCopy is what another disk holds of a group.
+type otherCopy struct {
+	disk    ids.Disk
+	objects []objectVersion
+	marks   map[ids.Volume]ids.Version
+}
+
 // compareVersions calls found with the other disk's objects in each group where they are
 // not the same as this one's. It returns errStale if a group changes, or that disk goes down.
 func (d *Disk) compareVersions(ctx context.Context, state *catalog.State, other ids.Disk, groups []ids.Group,
-	found func(ids.Group, []objectVersion) error,
+	found func(ids.Group, otherCopy) error,
 ) error {
 	s := d.service
 	for len(groups) > 0 {
-		q := compareRequest{Epoch: state.Epoch}
+		q := versionsRequest{compareRequest{Epoch: state.Epoch}, d.store.Volumes()}
 		for _, id := range groups {
 			q.Groups = append(q.Groups, groupDigest{id, digestOfVersions(d.versionsIn(state, id))})
 		}
@@ -115,6 +145,10 @@ func (d *Disk) compareVersions(ctx context.Context, state *catalog.State, other 
 		if len(r.Groups) == 0 || len(r.Groups) > len(groups) {
 			return errMalformed
 		}
+		marks := map[ids.Volume]ids.Version{}
+		for _, m := range r.Marks {
+			marks[m.Volume] = m.Mark
+		}
 		for i, theirs := range r.Groups {
 			if theirs.Changed {
 				return errStale
@@ -122,7 +156,7 @@ func (d *Disk) compareVersions(ctx context.Context, state *catalog.State, other 
 			if theirs.Equal {
 				continue
 			}
-			if err := found(groups[i], theirs.Objects); err != nil {
+			if err := found(groups[i], otherCopy{other, theirs.Objects, marks}); err != nil {
 				return err
 			}
 		}

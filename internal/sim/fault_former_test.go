@@ -193,3 +193,25 @@ func (c scene) newestVersions(v *sim.Volume) map[ids.Index]ids.Version {
 	}
 	return newest
 }
+
+func TestSlowRebuildGivesWayToARecovery(t *testing.T) {
+	play(t, 5, func(c scene) {
+		const objects = 100
+		v := c.CreateCopies("a", ids.Index(objects).Offset(), 2)
+		c.fill(v, 1, objects, 64*sim.KiB)
+		v.Close()
+		c.recoveryRate(crawling)
+		c.Stop("n4")
+		time.Sleep(20 * time.Second)
+		c.PowerOff("n5") // For good.
+		time.Sleep(6 * time.Minute)
+		c.PowerOn("n4")
+		time.Sleep(10 * time.Second)
+		c.recovers()
+		began := time.Now()
+		c.holds(v.Via("n1"), 1, 0, objects)
+		if waited := time.Since(began); waited > 10*time.Second {
+			c.Fatalf("the guest waited %v for the recovery", waited)
+		}
+	})
+}

@@ -207,33 +207,6 @@ func TestF8FailingReadsNeverReachTheGuest(t *testing.T) {
 	}
 }
 
-func TestScrubFindsADeviceThatLostASyncedWrite(t *testing.T) {
-	play(t, 3, func(c scene) {
-		v, _ := c.written(3)
-		version := func(name string) ids.Version {
-			s := c.Store(c.Node(name).DiskID(0))
-			return s.Stat(s.Keys(c.Ref("a").Volume)[0]).Version
-		}
-		// A loss of power may also keep what was not synced.
-		for seed := uint64(2); version("n3") == version("n1"); seed++ {
-			c.Node("n3").Disks[0].IgnoreSyncs(true)
-			v.Write(4*sim.MiB, sim.Pattern(seed, ids.BlockSize))
-			v.Close()
-			c.AwaitHealthy()
-			for _, n := range c.Nodes() { // With all down at once, nobody is ejected and compared.
-				c.PowerOff(n.Name)
-			}
-			c.Node("n3").Disks[0].IgnoreSyncs(false)
-			for _, n := range c.Nodes() {
-				c.PowerOn(n.Name)
-			}
-			c.AwaitHealthy()
-		}
-		c.scrubFinds(1, 0)
-		c.healed(v)
-	})
-}
-
 func TestScrubNamesANodeThatIsLostHalfWay(t *testing.T) {
 	play(t, 3, func(c scene) {
 		v := c.filled("a", 16)

@@ -2,6 +2,7 @@ package sim_test
 
 import (
 	"context"
+	"fmt"
 	"math/rand/v2"
 	"slices"
 	"strings"
@@ -71,6 +72,14 @@ func (c scene) says(health api.Health, phrases ...string) {
 	if err != nil {
 		c.Fatalf("status is %s with %q; want %s with %q", status.Health, status.Problems, health, phrases)
 	}
+}
+
+// warns waits until the warnings of status have each phrase.
+func (c scene) warns(phrases ...string) {
+	c.Helper()
+	c.Await(fmt.Sprintf("a warning with %q", phrases), func() bool {
+		return hasAll(strings.Join(c.status().Warnings, "\n"), phrases)
+	})
 }
 
 func (c scene) status() api.Status { return c.Admin().Status(c.Context()) }

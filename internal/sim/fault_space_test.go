@@ -55,7 +55,7 @@ func TestF9RebuildWaitsForSpaceAndThenGoesOn(t *testing.T) {
 		v := c.Create("a", 256*sim.MiB)
 		c.fill(v, 1, 40, 256*sim.KiB) // Three disks have room for 9 MiB each.
 		c.PowerOff("n4")
-		c.says(api.Degraded, "is full", "copies are missing")
+		c.says(api.Degraded, "to leave its last space to guests", "copies are missing")
 		time.Sleep(10 * time.Second)
 		c.fill(v, 2, 40, 8192)
 		c.readBack(v, 40, 256*sim.KiB)
@@ -158,4 +158,35 @@ func TestF9DiskThatCannotTakeAWriteInFlightIsEjected(t *testing.T) {
 		relent()
 		c.healed(v)
 	})
+}
+
+func TestF33RebuildLeavesGuestsTheirSpace(t *testing.T) {
+	play(t, 4, func(c scene) {
+		v := c.Create("a", 1024*sim.MiB)
+		c.fill(v, 1, 128, 256*sim.KiB)
+		c.checkpointed()
+		c.warns("could not absorb the loss of node")
+		c.PowerOff("n4")
+		time.Sleep(7 * time.Minute)
+		c.says(api.Degraded, "to leave its last space to guests")
+		for i := range int64(16) {
+			v.Write((900+i)*sim.MiB, sim.Pattern(2, 64*sim.KiB))
+		}
+		c.PowerOn("n4")
+		c.healed(v)
+	}, sim.DiskSize(35*sim.MiB), sim.Groups(1024))
+}
+
+// An overwrite of a shard keeps the old blocks until it is settled.
+func TestF33CodedOverwritesGoOnWhenFull(t *testing.T) {
+	play(t, 3, func(c scene) {
+		v := c.CreateWith("a", 256*sim.MiB, code21)
+		end := c.fillUp(v, 0)
+		for round := range uint64(3) {
+			for off := int64(0); off+256*sim.KiB <= end; off += 256 * sim.KiB {
+				v.Write(off, sim.Pattern(round+2, 256*sim.KiB))
+			}
+		}
+		c.CheckEveryCopy(v)
+	}, sim.DiskSize(12*sim.MiB))
 }

@@ -33,6 +33,9 @@ type Recovery struct {
 	// LastHeard is when this node last heard a leader. It is zero if it has
 	// heard none since it started.
 	LastHeard time.Time
+	// Accepted are the disks that had gone back in time, and are used as they are.
+	Accepted []catalog.Disk
+	Rebased  Rebased
 }
 
 // Recover gives up for good the nodes and disks that do not answer. It returns
@@ -44,13 +47,31 @@ func (s *Steward) Recover(ctx context.Context) (r Recovery, err error) {
 	defer cancel()
 	quorate := m.Sync(looking) == nil
 	heard := m.LastHeard()
-	if quorate {
-		r, err = consensus.Ask[struct{}, Recovery](ctx, m, opRecover, struct{}{})
-	} else {
-		r, err = reform(ctx, s.config)
+	if !quorate {
+		if r, err = reform(ctx, s.config); err != nil {
+			return r, err
+		}
 	}
 	r.LastHeard = heard
+	if r.Rebased, err = s.rebase(ctx, r.Nodes); err != nil || r.Reformed || r.Rebased.Done {
+		return r, err
+	}
+	r, err = consensus.Ask[struct{}, Recovery](ctx, m, opRecover, struct{}{})
+	r.LastHeard = heard
 	return r, err
+}
+
+// rebase has the leader look for disks that have seen a later catalog.
+func (s *Steward) rebase(ctx context.Context, givenUp []catalog.Node) (Rebased, error) {
+	state, m := s.config.Catalog.State(), s.config.Consensus
+	if state.Format < catalog.SecondFormat && state.Nodes[m.Leader()].Format < catalog.SecondFormat && m.Leader() != s.config.Self {
+		return Rebased{}, nil // The leader may be of a release that would not know the question.
+	}
+	var nodes []ids.Node
+	for _, n := range givenUp {
+		nodes = append(nodes, n.ID)
+	}
+	return consensus.Ask[[]ids.Node, Rebased](ctx, m, opRebase, nodes)
 }
 
 func (s *Steward) serveRecover(ctx context.Context, o *consensus.Office, _ ids.Node, _ struct{}) (Recovery, error) {
@@ -67,8 +88,10 @@ func (s *Steward) serveRecover(ctx context.Context, o *consensus.Office, _ ids.N
 	for _, r := range reports {
 		c.Disks = slices.AppendSeq(c.Disks, maps.Keys(r.Faults))
 	}
+	// A disk that went back in time holds all that is left of some group, so it is kept.
+	c.Disks = slices.DeleteFunc(c.Disks, func(disk ids.Disk) bool { return state.Progress[disk].Regressed })
 	r := describe(state, c)
-	if !stranded(s.config.Catalog.State(), r.Disks) {
+	if len(r.Accepted) == 0 && !stranded(s.config.Catalog.State(), r.Disks) {
 		return Recovery{}, refusal("there is nothing to recover: the cluster has a quorum, and no volume waits for what is down\n" +
 			"To give up a node or a disk, use: kelpie node remove, or kelpie disk remove")
 	}
@@ -87,7 +110,8 @@ func stranded(s *catalog.State, lost []catalog.Disk) bool {
 	zones := len(workingZones(s, up))
 	for id, g := range s.Groups() {
 		left := g.Worth(up)
-		if g.Salvaging && len(lost) > 0 {
+		recalledIsLost := slices.ContainsFunc(s.Recalled(id), func(d ids.Disk) bool { return !up(d) })
+		if recalledIsLost || g.Salvaging && len(lost) > 0 {
 			return true
 		}
 		if left == g.Worth(catalog.AnyDisk) && !g.Short || left >= s.Policies[id.Policy()].Minimum() {
@@ -115,6 +139,10 @@ func reform(ctx context.Context, c Config) (r Recovery, err error) {
 	if err := checkReform(state, c.Self, survivors); err != nil {
 		return r, err
 	}
+	var floors []consensus.Position
+	for _, standing := range survivors {
+		floors = append(floors, standing.Floor)
+	}
 	err = m.Reform(ctx, func(s *catalog.State) catalog.Recover {
 		command := giveUp(s, func(n ids.Node) bool {
 			_, ok := survivors[n]
@@ -122,7 +150,7 @@ func reform(ctx context.Context, c Config) (r Recovery, err error) {
 		})
 		r = describe(s, command)
 		return command
-	})
+	}, floors...)
 	if err != nil {
 		return Recovery{}, err
 	}
@@ -151,11 +179,32 @@ func checkReform(s *catalog.State, self ids.Node, survivors map[ids.Node]consens
 		name := consensus.NameNodes(s, best)
 		return refusal("%s has a later copy of the catalog than this node\nRun it on %s.", name, name)
 	}
-	if up := len(own.Voters) - len(except(own.Voters, slices.Collect(maps.Keys(survivors)))); up > len(own.Voters)/2 {
+	if canElect(own.Voters, survivors) {
 		return refusal("a majority of the voters is up, and should elect a leader by itself\n"+
 			"Check the network between %s.", consensus.NameNodes(s, own.Voters...))
 	}
 	return nil
+}
+
+// canElect reports whether some voter would get the votes of a majority. A voter gives none to
+// a log that ends before its floor.
+func canElect(voters []ids.Node, survivors map[ids.Node]consensus.Standing) bool {
+	for _, id := range voters {
+		candidate, up := survivors[id]
+		if !up || candidate.Log.Before(candidate.Floor) {
+			continue
+		}
+		votes := 0
+		for _, id := range voters {
+			if voter, up := survivors[id]; up && !candidate.Log.Before(voter.Floor) {
+				votes++
+			}
+		}
+		if votes > len(voters)/2 {
+			return true
+		}
+	}
+	return false
 }
 
 // lastCall gathers the answers of nodes, and asks the silent ones a few times.
@@ -183,6 +232,8 @@ func describe(s *catalog.State, c catalog.Recover) (r Recovery) {
 	for _, id := range slices.Sorted(maps.Keys(s.Disks)) {
 		if d := s.Disks[id]; slices.Contains(c.Disks, id) || slices.Contains(c.Nodes, d.Node) {
 			r.Disks = append(r.Disks, d)
+		} else if s.Progress[id].Regressed {
+			r.Accepted = append(r.Accepted, d)
 		}
 	}
 	return r

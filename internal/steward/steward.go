@@ -85,6 +85,7 @@ func Start(c Config) *Steward {
 	consensus.Serve(c.Consensus, opTurn, s.serveTurn)
 	consensus.Serve(c.Consensus, opRemove, s.serveRemove)
 	consensus.Serve(c.Consensus, opRecover, s.serveRecover)
+	consensus.Serve(c.Consensus, opRebase, s.serveRebase)
 	consensus.Serve(c.Consensus, opRelieve, s.serveRelieve)
 	s.tasks.Go(func() {
 		for o := c.Consensus.AwaitOffice(ctx); o != nil; o = c.Consensus.AwaitOffice(ctx) {
@@ -108,6 +109,7 @@ func (s *Steward) serveTerm(ctx context.Context, l leader) {
 	defer context.AfterFunc(l.office.Context(), cancel)()
 	var duties sync.WaitGroup
 	duties.Go(func() { watchNodes(ctx, l) })
+	duties.Go(func() { recordProgress(ctx, l) })
 	duties.Go(func() { enrol(ctx, l) })
 	duties.Go(func() { s.electoral.keep(ctx, l) })
 	duties.Go(func() { s.mediator.keep(ctx, l) })

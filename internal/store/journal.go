@@ -12,7 +12,7 @@ import (
 	"github.com/kelpie/kelpie/internal/ids"
 )
 
-// The journal's file: a header, two seals, a block for Ping, and the ring.
+// The journal's file: a header, two seals, a block for the stamp and for Ping, and the ring.
 const (
 	sealsAt = 1 * ids.BlockSize
 	probeAt = 3 * ids.BlockSize
@@ -118,8 +118,6 @@ func writeBlock(f disk.File, p []byte, off int64) error {
 	_, err := f.WriteAt(buf.Bytes, off)
 	return err
 }
-
-func (j *journal) probe() error { return writeBlock(j.file, nil, probeAt) }
 
 // seal records that a checkpoint is durable. From then on, an index that lacks
 // it has rotted, and was not merely torn.

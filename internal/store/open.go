@@ -21,6 +21,7 @@ func Open(c Config) (*Store, error) {
 		log:      cmp.Or(c.Log, slog.New(slog.DiscardHandler)).With("disk", h.Disk),
 		wake:     make(chan struct{}, 1),
 		stop:     make(chan struct{}),
+		stamping: newGate(),
 		chores:   newGate(),
 		table:    newTable(),
 		overlay:  newOverlay(),
@@ -34,6 +35,9 @@ func Open(c Config) (*Store, error) {
 	}
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("cannot open disk %s in %s: %w", h.Disk, c.Dir, err), s.closeFiles())
+	}
+	if s.stamp, err = s.journal.readStamp(); err != nil {
+		s.log.Warn("going on without the disk's stamp", "cause", err)
 	}
 	s.keeper.Go(s.keep)
 	return s, nil

@@ -112,6 +112,17 @@ func (s *Store) keys(volume ids.Volume, wanted func(*object) bool) (keys []Key) 
 	return keys
 }
 
+// WithUndo returns the objects that have an UndoLayer, in order.
+func (s *Store) WithUndo() (keys []Key) {
+	s.mu.Lock()
+	for o := range s.table.undos {
+		keys = append(keys, o.key)
+	}
+	s.mu.Unlock()
+	slices.SortFunc(keys, compareKeys)
+	return keys
+}
+
 // VolumeBytes returns the size of a volume's Data blocks, in all layers.
 func (s *Store) VolumeBytes(volume ids.Volume) int64 {
 	s.mu.Lock()

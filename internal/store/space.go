@@ -14,6 +14,8 @@ const (
 	maxSize = 96 << 40
 	// The reserve is for the writes that are on their way when Full turns on.
 	minReserve, maxReserve = 4 << 20, 1 << 30
+	// guestsShare is the part of a disk, besides the reserve, that no rebuild takes.
+	guestsShare = 10
 	// indexRoom allows for a checkpoint's frame, and the file system's own needs.
 	indexRoom = 256 << 10
 )
@@ -28,6 +30,10 @@ type Usage struct {
 	// Jammed asks for no more data at all: the journal is half full, and there
 	// is no space to empty it.
 	Jammed bool
+	// Spare is what a rebuild may still take. It leaves a tenth of the disk to guests.
+	Spare int64
+	// UndosCrowd asks that settled undos be dropped at once: they are using up the reserve.
+	UndosCrowd bool
 }
 
 // space is what the store last saw of its file system.
@@ -45,13 +51,28 @@ func (s *Store) Usage() Usage {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	jammed := s.stalled && s.ring.head-s.ring.tail > s.ring.size/2
-	return Usage{Size: s.space.size, Used: s.table.used, Full: jammed || s.full(), Jammed: jammed}
+	p, undos := s.space, s.table.undoBytes
+	u := Usage{Size: p.size, Used: s.table.used, Jammed: jammed}
+	// Undos are gone in a moment, so they are no reason to refuse a guest.
+	u.Full = jammed || s.short(s.free()+undos)
+	u.UndosCrowd = s.free() < p.reserve() && undos > p.reserve()/4
+	if !u.Full {
+		u.Spare = max(s.free()+undos-p.reserve()-p.size/guestsShare, 0)
+	}
+	return u
 }
 
-func (s *Store) full() bool {
+// free returns what is left of the store's size, or of its file system if that is less.
+func (s *Store) free() int64 {
 	p, used := s.space, s.table.used
-	return p.tight || s.cells.scarce() || min(p.size-used, p.free-max(used-p.usedThen, 0)) < p.reserve()
+	return min(p.size-used, p.free-max(used-p.usedThen, 0))
 }
+
+func (s *Store) short(free int64) bool {
+	return s.space.tight || s.cells.scarce() || free < s.space.reserve()
+}
+
+func (s *Store) full() bool { return s.short(s.free()) }
 
 // ballast is space that the store holds so as to have some when another program
 // fills the file system: enough to take home all that the journal holds.

@@ -4,6 +4,7 @@
 package store
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -60,13 +61,14 @@ type Store struct {
 	probe   disk.File // Nil unless the journal may be on another device.
 	meter   meter.IO
 
-	calls   sync.WaitGroup // Calls that may touch a file.
-	keeper  sync.WaitGroup
-	wake    chan struct{} // There may be work for the keeper.
-	stop    chan struct{}
-	chores  gate // Held for checkpoints and punches. It guards the next two.
-	index   *index
-	unsaved *cut // A checkpoint that ran out of space.
+	calls    sync.WaitGroup // Calls that may touch a file.
+	keeper   sync.WaitGroup
+	wake     chan struct{} // There may be work for the keeper.
+	stop     chan struct{}
+	stamping gate // Held while the stamp is written.
+	chores   gate // Held for checkpoints and punches. It guards the next two.
+	index    *index
+	unsaved  *cut // A checkpoint that ran out of space.
 
 	// mu guards the rest. It is never held across I/O.
 	mu       sync.Mutex
@@ -84,7 +86,9 @@ type Store struct {
 	cuts     uint64      // Checkpoints begun.
 	setbacks uint64      // Checkpoints that ran out of space.
 	stalled  bool        // The last one did.
-	refusal  error       // Why a binding change was refused since then, if one was.
+	stamp    Stamp
+	withheld error // Why the disk must not be used yet, if so.
+	refusal  error // Why a binding change was refused since then, if one was.
 }
 
 // Label returns the disk's identity.
@@ -108,7 +112,7 @@ func (s *Store) Ping() error {
 		return err
 	}
 	defer s.calls.Done()
-	if err := s.judge(s.journal.probe()); err != nil {
+	if err := s.writeStamp(); err != nil {
 		return err
 	}
 	if s.probe != nil {
@@ -119,7 +123,7 @@ func (s *Store) Ping() error {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.refusal
+	return cmp.Or(s.withheld, s.refusal)
 }
 
 // Close waits for the calls under way, saves what the next Open would have to

@@ -16,7 +16,10 @@ type table struct {
 	marks      map[ids.Volume]mark
 	thin       thinMaps
 	used       int64
-	stamp      uint32 // Counts changes.
+	// undos are the objects that have an UndoLayer, and undoBytes is its part of used.
+	undos     map[*object]struct{}
+	undoBytes int64
+	stamp     uint32 // Counts changes.
 
 	// What the index lacks.
 	dirty      map[Key]struct{}
@@ -73,6 +76,7 @@ func newTable() table {
 		volumes:    map[ids.Volume]*volume{},
 		groups:     map[ids.Group][]*object{},
 		tombstones: map[*object]struct{}{},
+		undos:      map[*object]struct{}{},
 		marks:      map[ids.Volume]mark{},
 		dirty:      map[Key]struct{}{},
 		dirtyMarks: map[ids.Volume]struct{}{},
@@ -130,6 +134,9 @@ func (t *table) setLayer(o *object, id ids.Layer, to outline, slot uint32) {
 	}
 	from := o.layers[i].outline()
 	t.used += to.bytes() - from.bytes()
+	if id == UndoLayer {
+		t.changeUndo(o, from, to)
+	}
 	t.volumes[o.key.Volume].blocks += int64(to.blocks) - int64(from.blocks)
 	o.layers[i] = layer{id: id, digest: to.digest, spans: to.spans, blocks: to.blocks, slot: slot}
 	if to.spans == 0 {
@@ -139,10 +146,22 @@ func (t *table) setLayer(o *object, id ids.Layer, to outline, slot uint32) {
 	}
 }
 
+func (t *table) changeUndo(o *object, from, to outline) {
+	t.undoBytes += to.bytes() - from.bytes()
+	if to.spans == 0 {
+		delete(t.undos, o)
+	} else {
+		t.undos[o] = struct{}{}
+	}
+}
+
 func (t *table) remove(o *object) {
 	k, v := o.key, t.volumes[o.key.Volume]
 	for _, l := range o.layers {
 		t.used -= l.outline().bytes()
+		if l.id == UndoLayer {
+			t.changeUndo(o, l.outline(), outline{})
+		}
 		v.blocks -= int64(l.blocks)
 		t.thin.drop(layerKey{k, l.id})
 	}

@@ -1,0 +1,105 @@
+package catalog
+
+import (
+	"maps"
+	"slices"
+
+	"github.com/kelpie/kelpie/internal/ids"
+)
+
+// The catalog knows how far each disk's journal has come. A disk that is opened with less has
+// gone back in time, as when it is restored from a snapshot, and is no longer in sync.
+
+// JournalPosition counts the bytes ever written to a disk's journal.
+type JournalPosition int64
+
+// Progress is what the catalog knows of a disk's past.
+type Progress struct {
+	Position JournalPosition `json:",omitempty"`
+	// Opened is when the disk was last opened.
+	Opened ids.Epoch `json:",omitempty"`
+	// Regressed is set on a disk that went back in time while some group could not do without
+	// it. It serves nothing until it is opened with its newer contents, or Recover accepts it.
+	Regressed bool `json:",omitempty"`
+}
+
+// RecordProgress notes how far some disks have come. It leaves the epoch as it is, since no
+// request depends on it: otherwise guests would wait each time for every node to apply it.
+type RecordProgress struct {
+	// Epoch is that of a state from before the disks were asked.
+	Epoch     ids.Epoch
+	Positions map[ids.Disk]JournalPosition
+}
+
+func (RecordProgress) since() Format { return SecondFormat }
+
+func (c RecordProgress) apply(s *State) error {
+	s.Epoch--
+	all := map[ids.Disk]Progress{}
+	maps.Copy(all, s.Progress)
+	for disk, position := range c.Positions {
+		p := all[disk]
+		if _, exists := s.Disks[disk]; exists && p.Opened <= c.Epoch {
+			p.Position = max(p.Position, position)
+			all[disk] = p
+		}
+	}
+	s.Progress = all
+	return nil
+}
+
+// Reopen says where a disk's journal stood when it was opened. The disk serves nothing before
+// that, so it can leave groups with no wait for a lease.
+type Reopen struct {
+	Disk     ids.Disk
+	Position JournalPosition
+}
+
+func (Reopen) since() Format { return SecondFormat }
+
+func (c Reopen) apply(s *State) error {
+	if _, exists := s.Disks[c.Disk]; !exists {
+		return nil
+	}
+	now := Progress{Position: c.Position, Opened: s.Epoch}
+	known := s.Progress[c.Disk].Position
+	if c.Position < known && !s.demote(c.Disk) {
+		now.Position, now.Regressed = known, true
+	}
+	s.Progress = with(s.Progress, c.Disk, now)
+	return nil
+}
+
+// demote takes a disk out of each group that can be read without it, even if that leaves too
+// few to take writes. It reports whether that was all of them.
+func (s *State) demote(disk ids.Disk) (all bool) {
+	all = true
+	s.editGroups(func(id ids.Group, g Group) Group {
+		g.Joining = minus(g.Joining, disk)
+		if !slices.Contains(g.InSync, disk) {
+			return g
+		}
+		if g.Worth(func(d ids.Disk) bool { return d != disk }) < s.Policies[id.Policy()].Needed() {
+			all = false
+			return g
+		}
+		g.InSync, g.Short = minus(g.InSync, disk), true
+		return g
+	})
+	return all
+}
+
+// acceptRegressed makes former copies of what the regressed disks hold.
+func (s *State) acceptRegressed() {
+	for _, disk := range slices.Sorted(maps.Keys(s.Progress)) {
+		if !s.Progress[disk].Regressed {
+			continue
+		}
+		s.Progress = with(s.Progress, disk, Progress{Opened: s.Epoch})
+		s.editDisk(disk, func(d *Disk) { d.Fault, d.Abandoned = "", false })
+		s.editGroups(func(_ ids.Group, g Group) Group {
+			g.InSync = minus(g.InSync, disk)
+			return g
+		})
+	}
+}
