@@ -124,7 +124,7 @@ func (m *member) startServices(c Config) {
 		Applied: m.applied, FS: c.FS, Dir: c.Dir, Log: c.Log,
 	})
 	m.Gateway = volume.NewGateway(volume.Config{
-		Self: m.Self, Catalog: m.Catalog, Consensus: m.Consensus, Replicas: m.Replicas, Endpoint: m.Endpoint,
+		Self: m.Self, Catalog: m.Catalog, Consensus: m.Steward.Urgent(), Replicas: m.Replicas, Endpoint: m.Endpoint,
 		Visits: visitsFile{c.FS, c.Dir}, Log: c.Log,
 	})
 	m.Admin = admin.New(admin.Config{

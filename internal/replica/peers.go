@@ -103,8 +103,13 @@ func (p *peers) suspect(disk ids.Disk) {
 		defer cancel()
 		node := state.Disks[disk].Node
 		p.endpoint.CheckPath(node)
+		// The link is tried meanwhile, so that a detour need not wait for that too.
+		var reached bool
+		var ping sync.WaitGroup
+		ping.Go(func() { reached = p.reaches(node) })
 		witness, err := p.complain(ctx, disk)
-		if err == nil && witness != 0 && witness != p.self && witness != node && !p.reaches(node) {
+		ping.Wait()
+		if err == nil && witness != 0 && witness != p.self && witness != node && !reached {
 			p.detour(node, witness)
 		}
 		_ = sleep(ctx, suspectEvery) // Cut short only by closing.

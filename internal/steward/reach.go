@@ -17,6 +17,8 @@ import (
 const (
 	// reachLimit is how long a node has to answer a voter's ping.
 	reachLimit = 300 * time.Millisecond
+	// alarmAfter is how long a node waits for the leader before it tells the other voters.
+	alarmAfter = 300 * time.Millisecond
 	// handOverGap is the least time between two handovers by one node, in case
 	// the broken link keeps moving.
 	handOverGap = 30 * time.Second
@@ -74,6 +76,46 @@ func (m *mediator) awaitDoubt(ctx context.Context, c *catalog.Catalog, old *cata
 		}
 	}
 	return nil
+}
+
+// setAlarm raises the alarm after a wait, unless stop is called first. It goes with a
+// request to the leader that a guest waits for: what is broken may be the link to it.
+func (s *Steward) setAlarm(ctx context.Context, wait time.Duration) (stop func()) {
+	ctx, cancel := context.WithCancel(ctx)
+	var alarm sync.WaitGroup
+	alarm.Go(func() {
+		// One alarm at a time does for all the requests of this node.
+		if poll.Sleep(ctx, wait) && s.alarming.CompareAndSwap(false, true) {
+			defer s.alarming.Store(false)
+			raiseAlarm(ctx, s.config)
+		}
+	})
+	return func() {
+		cancel()
+		alarm.Wait()
+	}
+}
+
+// Urgent is a node's part in the consensus, for requests that guests wait for. If the
+// leader keeps one waiting, the lead may move to a voter that this node can reach.
+type Urgent struct {
+	*consensus.Member
+	steward *Steward
+}
+
+// Urgent returns the consensus for this node's gateway.
+func (s *Steward) Urgent() Urgent { return Urgent{s.config.Consensus, s} }
+
+// Propose is Member.Propose.
+func (u Urgent) Propose(ctx context.Context, c catalog.Command) error {
+	defer u.steward.setAlarm(ctx, alarmAfter)()
+	return u.Member.Propose(ctx, c)
+}
+
+// Sync is Member.Sync.
+func (u Urgent) Sync(ctx context.Context) error {
+	defer u.steward.setAlarm(ctx, alarmAfter)()
+	return u.Member.Sync(ctx)
 }
 
 // raiseAlarm has the voters tell the leader that this node is waiting for it.

@@ -8,6 +8,7 @@ import (
 	"context"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/kelpie/kelpie/internal/catalog"
@@ -63,6 +64,7 @@ type Steward struct {
 	placer    *placer
 	electoral *electoral
 	mediator  *mediator
+	alarming  atomic.Bool // Set while this node raises the alarm.
 
 	cancel context.CancelFunc
 	tasks  sync.WaitGroup

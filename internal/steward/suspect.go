@@ -2,13 +2,11 @@ package steward
 
 import (
 	"context"
-	"sync"
 	"time"
 
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/consensus"
 	"github.com/kelpie/kelpie/internal/ids"
-	"github.com/kelpie/kelpie/internal/poll"
 )
 
 // suspectLimit is how long a suspicion waits for a leader.
@@ -35,16 +33,13 @@ func (s *Steward) Suspect(ctx context.Context, disk ids.Disk) (witness ids.Node,
 		return 0, nil
 	}
 	return s.judge.appeals.do(ctx, disk, func(ctx context.Context) (ids.Node, error) {
-		var alarm sync.WaitGroup
-		defer alarm.Wait()
 		ctx, cancel := context.WithTimeout(ctx, suspectLimit)
 		defer cancel()
-		alarm.Go(func() {
-			// What is broken may be this node's link to the leader.
-			if poll.Sleep(ctx, probeLimit) {
-				raiseAlarm(ctx, s.config)
-			}
-		})
+		wait := alarmAfter
+		if s.config.Consensus.Leader() == 0 {
+			wait = 0
+		}
+		defer s.setAlarm(ctx, wait)()
 		return consensus.Ask[ids.Disk, ids.Node](ctx, s.config.Consensus, opSuspect, disk)
 	})
 }
