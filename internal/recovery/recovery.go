@@ -84,7 +84,7 @@ func (s *Service) collector(d *replica.Disk) func(context.Context) {
 	return func(ctx context.Context) {
 		for d.Store().Err() == nil {
 			state := s.node.Catalog.State()
-			done, err := d.Collect(s.node.Placing)
+			done, err := d.Collect(ctx, s.node.Placing)
 			if err != nil {
 				s.node.Log.Warn("cannot free space", "disk", state.DescribeDisk(d.ID()), "error", err)
 			}

@@ -20,7 +20,8 @@ func (op[Q, R, PQ, PR]) messages() []message { return []message{PQ(new(Q)), PR(n
 // blankMessages returns the request and the reply of every op.
 func blankMessages() []message {
 	return slices.Concat(opWrite.messages(), opRead.messages(), opStat.messages(), opMark.messages(),
-		opSurvey.messages(), opLevel.messages(), opFetch.messages(), opCompare.messages(), opBundle.messages())
+		opSurvey.messages(), opLevel.messages(), opFetch.messages(), opCompare.messages(), opBundle.messages(),
+		opVersions.messages(), opOffer.messages(), opFormer.messages())
 }
 
 // randomMessages sets every field, so that one which a message fails to name shows.

@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"context"
 	"slices"
 
 	"github.com/kelpie/kelpie/internal/catalog"
@@ -18,6 +19,13 @@ type collector struct {
 	// placed is set once the leader has moved back to this disk the groups that it lost
 	// while it was away. Until then their former copies are kept, to catch up from.
 	placed bool
+	// offered has each group's epoch when its former copies were last offered: see offer.go.
+	offered map[ids.Group]ids.Epoch
+}
+
+func (c *collector) hasOffered(id ids.Group, g *catalog.Group) bool {
+	epoch, offered := c.offered[id]
+	return offered && epoch == g.Epoch
 }
 
 type shardRole struct {
@@ -30,15 +38,18 @@ type shardRole struct {
 // settled, and reports whether it got to all the objects. The disk must be Ready.
 //
 // placing reports whether the leader has yet to give some group a new home.
-func (d *Disk) Collect(placing func(*catalog.State) bool) (done bool, err error) {
+func (d *Disk) Collect(ctx context.Context, placing func(*catalog.State) bool) (done bool, err error) {
 	state := d.state()
 	d.joined.prune(func(id ids.Group, epoch ids.Epoch) bool {
 		g := state.Group(id)
 		return g != nil && g.Epoch <= epoch
 	})
 	d.collector.placed = state.Up(d.id) && (d.collector.placed || !placing(state))
+	if d.collector.offered == nil {
+		d.collector.offered = map[ids.Group]ids.Epoch{}
+	}
+	done = d.offerFormerCopies(ctx, state) == nil
 	garbage := slices.Concat(d.visitVolumes(state), d.visitGroups(state))
-	done = true
 	for keys := range slices.Chunk(garbage, removeAtOnce) {
 		all, err := d.discardUnlocked(keys)
 		if !all || err != nil {
@@ -81,7 +92,7 @@ func (d *Disk) visitGroups(state *catalog.State) (garbage []store.Key) {
 		if g == nil || g.Keeps(d.id) && !g.Coded {
 			continue
 		}
-		role := shardRole{shard: g.ShardOf(d.id), whole: c.placed && state.Whole(g)}
+		role := shardRole{shard: g.ShardOf(d.id), whole: c.placed && state.Whole(g) && c.hasOffered(id, g)}
 		if g.Keeps(d.id) {
 			if last, known := c.looked[id]; known && last == role {
 				continue

@@ -38,14 +38,14 @@ func (d *Disk) discardOne(why evidence, key store.Key) error {
 }
 
 // unneeded is the catalog's word: an operator deleted the volume, or the group is whole
-// and up without this disk.
+// and up without this disk, and has taken from it any block that it had lost.
 type unneeded struct{}
 
 func (unneeded) allows(d *Disk, state *catalog.State, key store.Key) bool {
 	if state.Volume(key.Volume) == nil {
 		return key.Volume <= state.LastVolume
 	}
-	return state.MayDiscard(key.Group, d.id, key.Shard)
+	return state.MayDiscard(key.Group, d.id, key.Shard) && d.collector.hasOffered(key.Group, state.Group(key.Group))
 }
 
 // absentAtSource says that an in-sync disk, which has been checked since it started, does

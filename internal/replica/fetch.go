@@ -21,6 +21,10 @@ func (d *Disk) fetch(ctx context.Context, q fetchRequest) (fetchReply, *buffer.B
 	if d.knownStale(v.key) {
 		return fetchReply{}, nil, errChanged
 	}
+	return d.supply(v, q)
+}
+
+func (d *Disk) supply(v view, q fetchRequest) (fetchReply, *buffer.Buffer, error) {
 	r := fetchReply{progress: progress{Mark: d.markOf(v.volume)}, Busy: d.service.guests.here()}
 	before := d.store.Stat(v.key)
 	sums, err := d.store.Sums(v.key, q.Layer)

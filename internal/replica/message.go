@@ -24,6 +24,8 @@ var (
 
 	// Since the second format.
 	opVersions = op[versionsRequest, versionsReply, *versionsRequest, *versionsReply](0x030c)
+	opOffer    = op[offerRequest, offerReply, *offerRequest, *offerReply](0x030d)
+	opFormer   = op[formerRequest, fetchReply, *formerRequest, *fetchReply](0x030e)
 )
 
 // opAskMark asks a volume's writer for its mark.

@@ -147,5 +147,9 @@ func (s *Service) serve() {
 	opLevel.answer(s, (*Disk).level)
 	opCompare.answer(s, (*Disk).compare)
 	opVersions.answer(s, (*Disk).versions)
+	opOffer.answer(s, (*Disk).takeOffer)
+	opFormer.handle(s, func(d *Disk, ctx context.Context, q formerRequest, _ []byte) (fetchReply, *buffer.Buffer, error) {
+		return d.fetchFormer(ctx, q)
+	})
 	wire.HandleJSON(s.peers.endpoint, opAskMark, s.tellMark)
 }

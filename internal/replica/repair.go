@@ -119,17 +119,11 @@ func (d *Disk) mendLayer(ctx context.Context, v view, layer ids.Layer, bad *stor
 
 func (d *Disk) mendFrom(ctx context.Context, v view, source ids.Disk, layer ids.Layer, bad *store.Blocks) error {
 	have := d.store.Stat(v.key)
-	sums, err := d.store.Sums(v.key, layer)
+	asked, err := d.sumsWithout(v.key, layer, *bad)
 	if err != nil {
 		return err
 	}
-	asked := *sums
-	for block := range asked {
-		if bad.Has(block) {
-			asked[block] = unreadable
-		}
-	}
-	f, err := d.fetchFrom(ctx, v, source, layer, &asked)
+	f, err := d.fetchFrom(ctx, v, source, layer, asked)
 	defer f.body.Release()
 	if err != nil {
 		return err
@@ -143,6 +137,18 @@ func (d *Disk) mendFrom(ctx context.Context, v view, source ids.Disk, layer ids.
 		return err
 	}
 	return errChanged
+}
+
+// sumsWithout returns a layer's sums as a fetch should give them, to get some blocks.
+func (d *Disk) sumsWithout(key store.Key, layer ids.Layer, wanted store.Blocks) (*store.Sums, error) {
+	sums, err := d.store.Sums(key, layer)
+	if err != nil {
+		return nil, err
+	}
+	for block := range wanted.All() {
+		sums[block] = unreadable
+	}
+	return sums, nil
 }
 
 // replace stores the good ones of some blocks, and takes them out of bad.

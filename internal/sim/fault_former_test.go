@@ -215,3 +215,29 @@ func TestSlowRebuildGivesWayToARecovery(t *testing.T) {
 		}
 	})
 }
+
+// A block rots while a disk is away, so the rebuild cannot copy it.
+func TestF15FormerCopyGivesBackALostBlock(t *testing.T) {
+	for _, scheme := range []catalog.Scheme{{Copies: 2}, code21} {
+		t.Run(scheme.String(), func(t *testing.T) {
+			play(t, 5, func(c scene) {
+				v := c.CreateWith("a", 4*sim.MiB, scheme)
+				c.fill(v, 1, 1, 64*sim.KiB)
+				block := v.Read(0, ids.BlockSize)
+				v.Close()
+				c.checkpointed()
+				rotting, away := c.holders(v, 0)[0], c.holders(v, 0)[1]
+				v = v.Via(rotting.Name)
+				c.OK(c.setMode(api.Member{Node: away.Name}, api.Draining, true)) // So it does not get its place back.
+				c.Stop(away.Name)
+				c.rot(block, rotting.Disks[0])
+				time.Sleep(7 * time.Minute)
+				c.says(api.Degraded, "has lost blocks")
+				c.PowerOn(away.Name)
+				c.Await("the former copy to go", func() bool { return len(c.keysOn(away.Name, v)) == 0 })
+				c.holds(v, 1, 0, 1)
+				c.healed(v)
+			})
+		})
+	}
+}

@@ -1,0 +1,182 @@
+package replica
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"slices"
+
+	"github.com/kelpie/kelpie/internal/buffer"
+	"github.com/kelpie/kelpie/internal/catalog"
+	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/store"
+)
+
+// A group can be whole and still have lost a block: its last copy rotted while it was being
+// rebuilt. A former copy may have that block. So a disk offers its former copies to the
+// in-sync disks, which take what they have lost, and it deletes none before that.
+
+// offerRequest names the groups in which Donor has a former copy of the receiver's shard.
+type offerRequest struct {
+	Epoch  ids.Epoch
+	Donor  ids.Disk
+	Groups []ids.Group
+}
+
+func (m *offerRequest) fields(c *codec) {
+	number(c, &m.Epoch)
+	number(c, &m.Donor)
+	list(c, &m.Groups, number)
+}
+
+type offerReply struct{ Mended bool }
+
+func (m *offerReply) fields(c *codec) { flag(c, &m.Mended) }
+
+// formerRequest is a fetch from a disk that no longer has a place in the group.
+type formerRequest struct {
+	fetchRequest
+	Shard ids.Shard
+}
+
+func (m *formerRequest) fields(c *codec) {
+	m.fetchRequest.fields(c)
+	number(c, &m.Shard)
+}
+
+// offerFormerCopies offers those that it has not offered since their group last changed.
+func (d *Disk) offerFormerCopies(ctx context.Context, state *catalog.State) error {
+	ctx, cancel := context.WithTimeout(ctx, copyTimeout)
+	defer cancel()
+	offers, complete := d.planOffers(state)
+	// What one disk takes, another may then take from it.
+	for again := true; again; {
+		again = false
+		for _, taker := range slices.Sorted(maps.Keys(offers)) {
+			peers, q := d.service.peers, offerRequest{state.Epoch, d.id, offers[taker]}
+			r, err := gatherOne(ctx, peers, sourceUp{state, taker}, taker, func(ctx context.Context, disk ids.Disk) (offerReply, error) {
+				return opOffer.ask(ctx, peers, disk, q)
+			})
+			if err != nil {
+				return err
+			}
+			again = again || r.Mended
+		}
+	}
+	for _, id := range complete {
+		d.collector.offered[id] = state.Group(id).Epoch
+	}
+	return nil
+}
+
+// planOffers returns the groups to offer to each disk, and those that this will leave offered
+// to all of their in-sync disks.
+func (d *Disk) planOffers(state *catalog.State) (offers map[ids.Disk][]ids.Group, complete []ids.Group) {
+	offers = map[ids.Disk][]ids.Group{}
+	for _, id := range d.store.Groups() {
+		g := state.Group(id)
+		if g == nil || g.Salvaging || g.Keeps(d.id) && !g.Coded || d.collector.hasOffered(id, g) {
+			continue
+		}
+		former := map[ids.Shard]bool{}
+		for _, e := range d.store.List(id) {
+			former[e.Shard] = !g.Keeps(d.id) || e.Shard != g.ShardOf(d.id)
+		}
+		all := true
+		for _, taker := range g.InSync {
+			if !former[g.ShardOf(taker)] || state.Format < catalog.SecondFormat {
+				continue
+			}
+			if state.Up(taker) {
+				offers[taker] = append(offers[taker], id)
+			} else {
+				all = false
+			}
+		}
+		if all {
+			complete = append(complete, id)
+		}
+	}
+	return offers, complete
+}
+
+// takeOffer mends the damaged objects of some groups from a former copy.
+func (d *Disk) takeOffer(ctx context.Context, q offerRequest) (r offerReply, _ error) {
+	if err := d.reach(ctx, q.Epoch); err != nil {
+		return r, err
+	}
+	for key := range d.damage.entries() {
+		v, err := d.viewOf(d.state(), key.Volume, key.Index)
+		if err != nil || v.key != key || !slices.Contains(q.Groups, key.Group) {
+			continue
+		}
+		mended, err := d.mendWithFormer(ctx, v.address(), q.Donor)
+		if err != nil {
+			return r, err
+		}
+		r.Mended = r.Mended || mended
+	}
+	return r, nil
+}
+
+// mendWithFormer locks an object and mends it, first from a former copy and then from the
+// in-sync ones. It reports whether that replaced any block.
+func (d *Disk) mendWithFormer(ctx context.Context, a address, donor ids.Disk) (bool, error) {
+	v, err := d.lock(ctx, a, d.inSync)
+	if err != nil {
+		return false, err
+	}
+	defer d.locks.unlock(v.key)
+	mended := false
+	for _, layer := range d.store.Stat(v.key).Layers {
+		_, bad, err := d.store.Verify(v.key, layer.ID)
+		if err != nil {
+			return false, err
+		}
+		damaged := bad.Count()
+		if damaged == 0 {
+			continue
+		}
+		if err := d.takeFromFormer(ctx, v, donor, layer.ID, &bad); err != nil {
+			return false, err
+		}
+		mended = mended || bad.Count() < damaged
+	}
+	found, err := d.mend(ctx, v)
+	if errors.Is(err, errUnasked) {
+		err = nil
+	}
+	return mended || found.Repaired > 0, err
+}
+
+// takeFromFormer takes out of bad the blocks that it could replace. The former copy may be
+// stale, so a block must have the right sum, or come from the same version of the object.
+func (d *Disk) takeFromFormer(ctx context.Context, v view, donor ids.Disk, layer ids.Layer, bad *store.Blocks) error {
+	asked, err := d.sumsWithout(v.key, layer, *bad)
+	if err != nil {
+		return err
+	}
+	peers, q := d.service.peers, formerRequest{fetchRequest{v.address(), layer, asked}, v.key.Shard}
+	f, err := gatherOne(ctx, peers, sourced{v, donor}, donor, func(ctx context.Context, disk ids.Disk) (fetched, error) {
+		r, body, err := opFormer.call(ctx, peers, disk, q)
+		return fetched{r, body}, err
+	})
+	defer f.body.Release()
+	if err != nil {
+		return err
+	}
+	if err := attach(f.Extents, f.bytes()); err != nil {
+		return err
+	}
+	return d.replace(v, layer, f.Extents, bad, f.Version == d.store.Stat(v.key).Version)
+}
+
+// fetchFormer is fetch, whatever this disk's role.
+func (d *Disk) fetchFormer(ctx context.Context, q formerRequest) (fetchReply, *buffer.Buffer, error) {
+	v, err := d.admit(ctx, q.address, func(*catalog.Group) bool { return true })
+	if err != nil {
+		return fetchReply{}, nil, err
+	}
+	v.key.Shard = q.Shard
+	return d.supply(v, q.fetchRequest)
+}
