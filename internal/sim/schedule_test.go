@@ -1,3 +1,6 @@
+// A schedule seeds math/rand, which Go otherwise ignores.
+//go:debug randseednop=0
+
 package sim_test
 
 import (

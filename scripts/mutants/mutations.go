@@ -1,39 +1,71 @@
 package main
 
-// mutation is a bug that takes one edit to put in.
+// mutation is a bug, and what must find it. No story may help.
 type mutation struct {
-	name     string
+	name   string
+	finder finder
+	edits  []edit
+}
+
+// edit replaces some text, which must occur in its file exactly once.
+type edit struct {
 	file     string
-	old, new string // old must occur in the file exactly once.
+	old, new string
 }
 
 var mutations = []mutation{
-	{
-		"a dropped sync", "internal/store/journal.go",
+	{"a dropped sync", storms, []edit{{
+		"internal/store/journal.go",
 		"open(path, disk.Direct|disk.Synced)", "open(path, disk.Direct)",
-	},
-	{
-		"a skipped generation check", "internal/replica/message.go",
+	}}},
+	{"a skipped generation check", storms, []edit{{
+		"internal/replica/message.go",
 		"return v.Generation == m.Generation", "return true",
-	},
-	{
-		"a promotion without the joining step", "internal/recovery/catchup.go",
+	}}},
+	{"a promotion without the joining step", storms, []edit{{
+		"internal/recovery/catchup.go",
 		"c.level(ctx, state, joined, true)", "joined, error(nil)",
-	},
-	{
-		"a skipped settle", "internal/replica/writer.go",
+	}}},
+	{"a skipped settle", storms, []edit{{
+		"internal/replica/writer.go",
 		"v != nil && v.Settled+1 >= generation", "v != nil",
-	},
-	{
-		"a snapshot without the pause", "internal/volume/snapshot.go",
+	}}},
+	{"a snapshot without the pause", storms, []edit{{
+		"internal/volume/snapshot.go",
 		"w.Pause(ctx, q.Pause.Turn) == nil", "ctx.Err() == nil",
-	},
-	{
-		"a collector that lets unsettled writes hide blocks", "internal/replica/prune.go",
+	}}},
+	{"a collector that lets unsettled writes hide blocks", storms, []edit{{
+		"internal/replica/prune.go",
 		"err == nil && !settled && layer == v.volume.Top()", "false",
-	},
-	{
-		"undo turned off", "internal/replica/disk_write.go",
+	}}},
+	{"undo turned off", storms, []edit{{
+		"internal/replica/disk_write.go",
 		"c.Undo = store.SaveUndo", "c.Undo = store.DropUndo",
-	},
+	}}},
+	{"F15 in the catalog: a former copy may be discarded at once", search, []edit{discardAtOnce}},
+	{"F15: a returning disk erases its former copies", disasters, []edit{discardAtOnce, {
+		"internal/replica/collect.go",
+		"whole: c.placed && state.Whole(g)", "whole: true",
+	}}},
+	{"F16 in the catalog: recover goes on from any home disk", search, recoverFromAnyHome},
+	{"F16: recover loses what a running disk holds", disasters, recoverFromAnyHome},
+	{"F21: a lease does not count the time asleep", storms, []edit{{
+		"internal/clock/clock.go",
+		"read(unix.CLOCK_BOOTTIME)", "read(unix.CLOCK_MONOTONIC)",
+	}}},
+	{"F24: one bad block keeps a replacement from joining", disasters, []edit{{
+		"internal/replica/pull.go",
+		"errors.Is(err, errUnasked)", "errors.Is(err, errUnasked) && false",
+	}}},
+	{"F31: an errand's claim outlives its node's restart", storms, []edit{{
+		"internal/volume/tenure.go",
+		"renewable := holds || v.Heir == t.claim", "renewable := v.Heir == t.claim",
+	}}},
+}
+
+var discardAtOnce = edit{"internal/catalog/former.go", "return s.Whole(g)", "return true"}
+
+var recoverFromAnyHome = []edit{
+	{"internal/catalog/recover.go", "slices.Concat(candidates, g.Joining, g.Home)", "slices.Concat(candidates[:0], g.Joining, g.Home)"},
+	{"internal/catalog/recover.go", "g.Salvaging = s.Format >= SecondFormat && !g.Coded", ""},
 }

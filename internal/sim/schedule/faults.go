@@ -29,6 +29,7 @@ var faults = []fault{
 	{"one-way partition", 2, func(b *blow) { b.split(false) }},
 	{"broken link", 2, func(b *blow) { b.partition([]*sim.Node{b.node}, []*sim.Node{b.other()}, b.oneIn(2)) }},
 	{"release unheard by the writer", 3, (*blow).usurp},
+	{"link that drops large packets", 2, (*blow).narrowLink},
 	{"delay", 3, (*blow).delay},
 	{"connection resets", 3, (*blow).resetConnections},
 	{"hung disk", 2, func(b *blow) { d := b.device(); d.Hang(); b.last(); d.Release() }},
@@ -198,6 +199,15 @@ func (b *blow) suspend() {
 	b.pause(b.lapse(time.Second, 5*time.Second))
 	resume()
 	readAll()
+}
+
+// narrowLink has a limit that smaller segments get round, or one that nothing does.
+func (b *blow) narrowLink() {
+	other := b.other()
+	b.Net.DropLarge(b.node.Name, other.Name, pick(b.dice, []int{1460, 1000}))
+	b.last()
+	b.last()
+	b.Net.Heal(b.node.Name, other.Name)
 }
 
 func (b *blow) delay() {

@@ -11,6 +11,7 @@
 package schedule
 
 import (
+	"math/rand"
 	"testing"
 	"testing/cryptotest"
 
@@ -31,6 +32,7 @@ const (
 // process's randomness.
 func Run(t *testing.T, kind Kind, seed uint64, coded bool, tally *Tally) {
 	cryptotest.SetGlobalRandom(t, seed)
+	rand.Seed(int64(seed)) //nolint:staticcheck // Raft draws its timeouts from this source.
 	tally.add("schedules: " + string(kind))
 	switch kind {
 	case Storm:
