@@ -1,16 +1,21 @@
 # The simulator's long runs. A soak starts at a new seed each time, unless given one.
-SCHEDULES ?= 2000
+SCHEDULES ?= 10000
 SEED ?= $(shell date +%s)000
 
-.PHONY: soak soak-crashes soak-consensus mutants soak-processes
+.PHONY: soak soak-crashes soak-search soak-consensus mutants soak-processes
 
 # Random fault schedules, on every core. It ends with counts of all that they did.
-# CODED=1 gives each an erasure code. A soak first crashes coded writes at every step.
+# CODED=1 gives each an erasure code, and KIND=storm or KIND=disaster picks one kind.
+# A soak first crashes coded writes at every step.
 soak: soak-crashes
 	scripts/soak $(SEED) $(SCHEDULES)
 
 soak-crashes:
 	go test ./internal/sim -count=1 -timeout 30m -run 'Coded.*CrashesAtAnyStep' -every-crash
+
+# Every order of events in one group's life, deeper than make test goes.
+soak-search:
+	go test ./internal/steward -count=1 -timeout 0 -v -run EveryLifeOfAGroup -depth $(or $(DEPTH),9)
 
 # The catalog's Raft alone, on logs that fail, stall and crash.
 soak-consensus:
