@@ -2,7 +2,7 @@
 SCHEDULES ?= 10000
 SEED ?= $(shell date +%s)000
 
-.PHONY: soak soak-crashes soak-search soak-consensus mutants soak-processes
+.PHONY: soak soak-crashes soak-search soak-consensus replay mutants soak-processes
 
 # Random fault schedules, on every core. It ends with counts of all that they did.
 # CODED=1 gives each an erasure code, and KIND=storm or KIND=disaster picks one kind.
@@ -12,6 +12,11 @@ soak: soak-crashes
 
 soak-crashes:
 	go test ./internal/sim -count=1 -timeout 30m -run 'Coded.*CrashesAtAnyStep' -every-crash
+
+# One schedule with its trace, exactly as a soak of this commit ran it.
+replay:
+	go test -overlay "$$(go run ./scripts/repeatable)" ./internal/sim -count=1 -v -run '^TestRandomSchedules$$' \
+		-print-trace -schedules 1 -seed $(SEED) -kind=$(KIND) -coded=$(or $(CODED),false)
 
 # Every order of events in one group's life, deeper than make test goes.
 soak-search:

@@ -74,7 +74,7 @@ func (c *Cluster) setGroups() {
 }
 
 func (c *Cluster) end() {
-	if c.Failed() {
+	if c.Failed() || *printTrace {
 		c.Log(c.trace)
 	}
 	for _, n := range c.Nodes() {

@@ -28,8 +28,7 @@ func TestRandomSchedules(t *testing.T) {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
 			t.Cleanup(func() {
 				if t.Failed() {
-					t.Logf("seed %d failed. Goroutines may run in another order, so try it several times:\n"+
-						"go test ./internal/sim -run TestRandomSchedules -seed %d -kind %s -coded=%t -schedules 1 -count 20 -failfast", seed, seed, kind, coded)
+					t.Logf("to run it again: make replay SEED=%d KIND=%s CODED=%t", seed, kind, coded)
 				}
 			})
 			schedule.Run(t, kind, seed, coded, &tally)

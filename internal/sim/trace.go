@@ -1,12 +1,15 @@
 package sim
 
 import (
+	"flag"
 	"fmt"
 	"log/slog"
 	"strings"
 	"sync"
 	"time"
 )
+
+var printTrace = flag.Bool("print-trace", false, "print the trace of a simulation that passes too")
 
 // trace is what a story did and what its nodes logged, in order.
 type trace struct {

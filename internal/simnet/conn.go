@@ -11,6 +11,7 @@ import (
 
 // conn is one end of a connection.
 type conn struct {
+	id                          int
 	net                         *Net
 	addr                        string
 	peer                        *conn
@@ -120,7 +121,7 @@ func (c *conn) close(end error) {
 func (c *conn) end(err error) {
 	c.err = err
 	c.in.discard()
-	delete(c.net.conns, c)
+	delete(c.net.conns, c.id)
 	c.wake()
 	c.peer.wake()
 }

@@ -60,7 +60,7 @@ func (n *Net) HealAll() {
 }
 
 func (n *Net) resume() {
-	for c := range n.conns {
+	for _, c := range n.conns {
 		c.in.resume()
 		c.out.resume()
 		c.peer.resetIfGone()
@@ -90,7 +90,7 @@ func (n *Net) SetLinkLatency(from, to string, least, most time.Duration) {
 func (n *Net) Reset(a, b string) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	for c := range n.conns {
+	for _, c := range n.conns {
 		from, to := c.out.link.from.name, c.out.link.to.name
 		if from == a && to == b || from == b && to == a {
 			c.end(syscall.ECONNRESET)
@@ -107,7 +107,7 @@ func (n *Net) Crash(host string, silent bool) {
 	defer n.mu.Unlock()
 	m := n.machine(host)
 	m.host, m.off = nil, silent
-	for c := range n.conns {
+	for _, c := range n.conns {
 		if c.out.link.from == m {
 			c.end(errCrashed)
 			if !silent {

@@ -98,7 +98,11 @@ func (h *Host) connect(l *listener, mss int) *conn {
 	near := &conn{net: n, addr: n.freeAddress(h.machine.name), in: back, out: there}
 	far := &conn{net: n, addr: l.addr, in: there, out: back, peer: near}
 	near.peer = far
-	n.conns[near], n.conns[far] = struct{}{}, struct{}{}
+	for _, c := range []*conn{near, far} {
+		n.lastConn++
+		c.id = n.lastConn
+		n.conns[c.id] = c
+	}
 	l.backlog = append(l.backlog, far)
 	n.changed.Broadcast()
 	return near

@@ -29,7 +29,8 @@ type Net struct {
 	links     map[[2]*machine]*link
 	listeners map[string]*listener
 	owners    map[string]*machine // Who last listened on each address.
-	conns     map[*conn]struct{}  // The ends that are open.
+	conns     map[int]*conn       // The ends that are open, by id: addresses would vary the order.
+	lastConn  int
 	latency   span
 	lastPort  int
 }
@@ -62,7 +63,7 @@ func New(seed uint64) *Net {
 		links:     map[[2]*machine]*link{},
 		listeners: map[string]*listener{},
 		owners:    map[string]*machine{},
-		conns:     map[*conn]struct{}{},
+		conns:     map[int]*conn{},
 		latency:   span{defaultMinLatency, defaultMaxLatency},
 	}
 	n.changed = sync.NewCond(&n.mu)
@@ -119,7 +120,7 @@ func (l *link) delay() time.Duration {
 
 func (n *Net) wakeAll() {
 	n.changed.Broadcast()
-	for c := range n.conns {
+	for _, c := range n.conns {
 		c.wake()
 	}
 }

@@ -1,10 +1,6 @@
 package wire
 
-import (
-	"errors"
-	"maps"
-	"slices"
-)
+import "errors"
 
 var errReaddressed = errors.New("this node has a new address")
 
@@ -17,10 +13,7 @@ func (l *local) SetAddress(address string) {
 	if *l.address.Swap(&address) == address {
 		return
 	}
-	l.roster.mu.Lock()
-	conns := slices.Collect(maps.Keys(l.roster.conns))
-	l.roster.mu.Unlock()
-	for _, c := range conns {
+	for _, c := range l.roster.list() {
 		c.close(errReaddressed)
 	}
 }
@@ -28,10 +21,8 @@ func (l *local) SetAddress(address string) {
 // ReachedAt reports whether a node of the cluster has a connection open that it made
 // to this IP address and port.
 func (l *local) ReachedAt(address string) bool {
-	l.roster.mu.Lock()
-	defer l.roster.mu.Unlock()
-	for c, peer := range l.roster.conns {
-		if peer != nil && c.socket.LocalAddr().String() == address {
+	for _, c := range l.roster.list() {
+		if c.peer != nil && c.socket.LocalAddr().String() == address {
 			return true
 		}
 	}

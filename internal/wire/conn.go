@@ -26,6 +26,7 @@ type OwnChannel interface {
 
 // conn is one TLS connection, from before its handshake to its end.
 type conn struct {
+	id      uint64 // Its key in the roster.
 	socket  socket
 	tls     Channel
 	decoder decoder

@@ -69,7 +69,7 @@ func New(config Config) (*Endpoint, error) {
 	}
 	var cancel context.CancelCauseFunc
 	l.ctx, cancel = context.WithCancelCause(context.Background())
-	l.roster = roster{authority: config.Identity.Authority, admit: config.Admit, conns: map[*conn]*pki.Peer{}}
+	l.roster = roster{authority: config.Identity.Authority, admit: config.Admit, conns: map[uint64]listedConn{}}
 
 	e := &Endpoint{local: l, handlers: handlers{}, started: make(chan struct{})}
 	e.dialer = &dialer{l, e.CheckPath}

@@ -3,6 +3,7 @@ package wire
 import (
 	"fmt"
 	"maps"
+	"slices"
 	"sync"
 
 	"github.com/kelpie/kelpie/internal/pki"
@@ -14,8 +15,20 @@ type roster struct {
 	admit     func(pki.Peer) error
 
 	mu     sync.Mutex
-	conns  map[*conn]*pki.Peer // The peer is nil until it is known.
+	conns  map[uint64]listedConn // By id: addresses would vary the order of a simulation.
+	lastID uint64
 	closed bool
+}
+
+type listedConn struct {
+	*conn
+	peer *pki.Peer // It is nil until it is known.
+}
+
+func (r *roster) list() []listedConn {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return slices.Collect(maps.Values(r.conns))
 }
 
 // add lists c until it ends, or ends it at once if the roster is closed.
@@ -25,10 +38,12 @@ func (r *roster) add(c *conn) {
 		cancel(cause)
 		r.mu.Lock()
 		defer r.mu.Unlock()
-		delete(r.conns, c)
+		delete(r.conns, c.id)
 	}
 	r.mu.Lock()
-	r.conns[c] = nil
+	r.lastID++
+	c.id = r.lastID
+	r.conns[c.id] = listedConn{conn: c}
 	closed := r.closed
 	r.mu.Unlock()
 	if closed {
@@ -45,22 +60,19 @@ func (r *roster) identify(c *conn) (pki.Peer, error) {
 // that a recheck cannot slip between the two.
 func (r *roster) approve(c *conn, peer pki.Peer) error {
 	r.mu.Lock()
-	if _, open := r.conns[c]; open {
-		r.conns[c] = &peer
+	if _, open := r.conns[c.id]; open {
+		r.conns[c.id] = listedConn{c, &peer}
 	}
 	r.mu.Unlock()
 	return r.admit(peer)
 }
 
 func (r *roster) recheck() {
-	r.mu.Lock()
-	conns := maps.Clone(r.conns)
-	r.mu.Unlock()
-	for c, peer := range conns {
-		if peer == nil {
+	for _, c := range r.list() {
+		if c.peer == nil {
 			continue
 		}
-		if err := r.admit(*peer); err != nil {
+		if err := r.admit(*c.peer); err != nil {
 			c.close(fmt.Errorf("it is no longer admitted: %w", err))
 		}
 	}
@@ -69,9 +81,8 @@ func (r *roster) recheck() {
 func (r *roster) close() {
 	r.mu.Lock()
 	r.closed = true
-	conns := maps.Clone(r.conns)
 	r.mu.Unlock()
-	for c := range conns {
+	for _, c := range r.list() {
 		c.close(errClosed)
 	}
 }

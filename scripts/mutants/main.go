@@ -4,14 +4,13 @@
 package main
 
 import (
-	"cmp"
-	"encoding/json"
 	"errors"
 	"flag"
 	"fmt"
 	"os"
-	"path/filepath"
 	"strings"
+
+	"github.com/kelpie/kelpie/scripts/internal/overlay"
 )
 
 var (
@@ -55,11 +54,11 @@ func run() error {
 }
 
 func (m mutation) try(dir string) (*catch, error) {
-	overlay, err := m.writeOverlay(dir)
+	mutated, err := writeOverlay(dir, m.edits)
 	if err != nil {
 		return nil, err
 	}
-	c, err := m.finder.run(overlay, *seed, *schedules)
+	c, err := m.finder.run(mutated, *seed, *schedules)
 	if err != nil {
 		return nil, err
 	}
@@ -67,33 +66,25 @@ func (m mutation) try(dir string) (*catch, error) {
 		return nil, errors.New("it was not caught")
 	}
 	// A test that fails anyway has caught nothing.
-	anyway, err := m.finder.run("", c.seed, 1)
+	sound, err := writeOverlay(dir, nil)
+	if err != nil {
+		return nil, err
+	}
+	anyway, err := m.finder.run(sound, c.seed, 1)
 	if anyway != nil {
 		return nil, fmt.Errorf("%v fails with no bug put in: %s", c, anyway.reason)
 	}
 	return c, err
 }
 
-// writeOverlay returns the path of a file for go test -overlay.
-func (m mutation) writeOverlay(dir string) (string, error) {
-	replaced := map[string]string{}
-	for i, e := range m.edits {
-		source, err := os.ReadFile(cmp.Or(replaced[e.file], e.file))
-		if err != nil {
-			return "", err
-		}
-		if n := strings.Count(string(source), e.old); n != 1 {
-			return "", fmt.Errorf("%s has %q %d times: bring scripts/mutants/mutations.go up to date", e.file, e.old, n)
-		}
-		replaced[e.file] = filepath.Join(dir, fmt.Sprintf("mutant%d.go", i))
-		if err := os.WriteFile(replaced[e.file], []byte(strings.Replace(string(source), e.old, e.new, 1)), 0o600); err != nil {
-			return "", err
-		}
-	}
-	overlay, err := json.Marshal(map[string]map[string]string{"Replace": replaced})
+// writeOverlay returns the path of an overlay with some edits, under which seeds repeat.
+func writeOverlay(dir string, edits []edit) (string, error) {
+	all, err := overlay.Repeatable()
 	if err != nil {
 		return "", err
 	}
-	path := filepath.Join(dir, "overlay.json")
-	return path, os.WriteFile(path, overlay, 0o600)
+	for _, e := range edits {
+		all = append(all, overlay.Edit{File: e.file, Old: e.old, New: e.new})
+	}
+	return overlay.Write(dir, all)
 }

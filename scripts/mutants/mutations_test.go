@@ -6,7 +6,7 @@ import "testing"
 func TestEveryMutationStillApplies(t *testing.T) {
 	t.Chdir("../..")
 	for _, m := range mutations {
-		if _, err := m.writeOverlay(t.TempDir()); err != nil {
+		if _, err := writeOverlay(t.TempDir(), m.edits); err != nil {
 			t.Errorf("%s: %v", m.name, err)
 		}
 	}

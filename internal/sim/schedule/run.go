@@ -6,12 +6,13 @@
 // In a disaster, faults last and pile up, and old copies are restored. Kelpie must
 // serve what it can, and lose only what no surviving disk held.
 //
-// A seed decides every choice, but not the order in which Go runs goroutines that
-// are ready at one instant. A failure may take several runs to show again.
+// A seed decides every choice. It repeats exactly if the test is built with the overlay
+// of scripts/repeatable, which also fixes the order in which Go runs goroutines.
 package schedule
 
 import (
 	"math/rand"
+	"runtime"
 	"testing"
 	"testing/cryptotest"
 
@@ -31,6 +32,7 @@ const (
 // what it does. The test may not be parallel, because the seed also replaces the
 // process's randomness.
 func Run(t *testing.T, kind Kind, seed uint64, coded bool, tally *Tally) {
+	runtime.GC()
 	cryptotest.SetGlobalRandom(t, seed)
 	rand.Seed(int64(seed)) //nolint:staticcheck // Raft draws its timeouts from this source.
 	tally.add("schedules: " + string(kind))

@@ -1,0 +1,62 @@
+package overlay
+
+import (
+	"fmt"
+	"os/exec"
+	"path/filepath"
+	"strings"
+)
+
+// bubbleRand is added to the runtime. A bubble is one run of testing/synctest.
+const bubbleRand = `
+//go:nosplit
+func (b *synctestBubble) rand() uint64 {
+	x := (uint64(b.now) + b.draws*0x9e3779b97f4a7c15) * 0xd6e8feb86659fd93
+	x = (x ^ x>>32) * 0xd6e8feb86659fd93
+	return x ^ x>>32
+}
+
+//go:nosplit
+func bubbleDraw() uint32 {
+	b := getg().bubble
+	if b == nil {
+		return cheaprand()
+	}
+	b.draws++
+	return uint32(b.rand())
+}
+`
+
+// runtimeEdits take from Go's runtime each choice that it makes by chance or by the real
+// clock. Inside a bubble, those then follow from what the bubble has done so far.
+var runtimeEdits = []Edit{
+	{"synctest.go", "type synctestBubble struct {", bubbleRand + "type synctestBubble struct {\ndraws uint64"},
+	// Which ready case a select takes, and which of the timers due at one instant is first.
+	{"select.go", "cheaprandn(uint32(norder + 1))", "bubbleDraw() % uint32(norder+1)"},
+	{"time.go", "t.rand = cheaprand()", "t.rand = bubbleDraw()"},
+	// The order of maps. It counts as no draw, since the first bubble of a process fills
+	// caches that later ones find full.
+	{"rand.go", "func rand() uint64 {", "func rand() uint64 {\nif b := getg().bubble; b != nil { return b.rand() }"},
+	{"alg.go", "hashkey[i] = uintptr(bootstrapRand())", "hashkey[i] = uintptr(uint64(2*i+1) * 0x9e3779b97f4a7c15)"},
+	{"alg.go", "key[i] = bootstrapRand()", "key[i] = uint64(2*i+1) * 0x9e3779b97f4a7c15"},
+	// Only a goroutine that has run for 10 s is preempted, so that a test can still time out.
+	{"proc.go", "const forcePreemptNS = 10 * 1000 * 1000", "const forcePreemptNS = 10e9"},
+	// Goroutines outside the bubble, and those that came before, do not change its order.
+	{"proc.go", "if pp.schedtick%61 == 0 && !sched.runq.empty() {", "if false {"},
+	{"proc.go", "if !haveSysmon && next {", "if gp.bubble == nil {"},
+}
+
+// Repeatable returns the edits to the installed Go under which a simulator's seed always
+// gives the same run. The test must also use one processor, and collect no garbage meanwhile.
+func Repeatable() ([]Edit, error) {
+	root, err := exec.Command("go", "env", "GOROOT").Output()
+	if err != nil {
+		return nil, fmt.Errorf("cannot ask Go where it is installed: %w", err)
+	}
+	var edits []Edit
+	for _, e := range runtimeEdits {
+		e.File = filepath.Join(strings.TrimSpace(string(root)), "src", "runtime", e.File)
+		edits = append(edits, e)
+	}
+	return edits, nil
+}
