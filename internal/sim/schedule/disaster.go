@@ -41,7 +41,8 @@ type disaster struct {
 	// wasWhole has the objects whose groups were in sync and up at the last inspection.
 	wasWhole map[ids.Index]bool
 	// rewound is set from a restore of state directories until the next recovery.
-	rewound bool
+	rewound     bool
+	everRewound bool
 	// amnesia is set once the cluster may have forgotten that it ever had some data.
 	amnesia bool
 	volumes int // How many others were made.
@@ -56,6 +57,7 @@ type host struct {
 	held     []holding
 	gone     bool // The node never runs again.
 	diskGone bool
+	wentBack bool // Its disk was restored from the backup.
 	backup   *backup
 }
 
@@ -131,7 +133,9 @@ func (s *disaster) group(object ids.Index) *catalog.Group {
 
 // inSync returns the running hosts that the catalog has in sync for an object.
 func (s *disaster) inSync(object ids.Index) []*host {
-	return s.hostsThat(func(h *host) bool { return h.serving() && slices.Contains(s.group(object).InSync, h.disk) })
+	return s.hostsThat(func(h *host) bool {
+		return h.serving() && !s.withheld(h) && slices.Contains(s.group(object).InSync, h.disk)
+	})
 }
 
 // whole reports whether the catalog has all of an object's homes in sync and up.
@@ -167,7 +171,7 @@ func (s *disaster) survivors() []*host { return s.hostsThat(func(*host) bool { r
 // look notes the catalog, and what the open stores hold.
 func (s *disaster) look() {
 	synctest.Wait()
-	if n := s.Leading(); n != nil && n.Parts().Catalog.State().Epoch > s.state.Epoch {
+	if n := s.Leading(); n != nil && n.Parts().Catalog.State().Epoch >= s.state.Epoch {
 		s.state = n.Parts().Catalog.State()
 	}
 	for _, h := range s.running() {

@@ -20,12 +20,17 @@ import (
 // covers an election, a volume that is kept for its last writer, and a new copy.
 const servedWithin = 25 * time.Second
 
-// moveGuest starts the guest anew on a running host, if there is one.
-func (s *disaster) moveGuest() {
+func (s *disaster) stopGuest() {
 	if s.guest != nil {
 		s.guest.Close()
 	}
-	s.guest, s.at = nil, pick(s.dice, s.running())
+	s.guest = nil
+}
+
+// moveGuest starts the guest anew on a running host, if there is one.
+func (s *disaster) moveGuest() {
+	s.stopGuest()
+	s.at = pick(s.dice, s.running())
 	if s.at != nil {
 		s.guest = s.Open(s.at.Name, "a", nil)
 	}
@@ -56,11 +61,16 @@ func (s *disaster) decidable(object ids.Index) bool {
 	if len(hosts) == len(s.group(object).InSync) {
 		return true
 	}
-	settled := s.state.Volume(s.volume.ID).Settled
+	v := s.state.Volume(s.volume.ID)
+	away := s.group(object).Worth(func(d ids.Disk) bool { return !hasDisk(hosts, d) })
+	earlierSettled := v.Settled == v.Generation || s.guest != nil && s.ownsVolume() && v.Settled+1 == v.Generation
+	if away >= s.scheme.Needed() && !earlierSettled && s.servingZones() < s.scheme.Minimum() {
+		return false // What is away may hold a whole write of the last writer, and cannot be ejected.
+	}
 	for _, h := range hosts {
 		st := s.Store(h.disk)
 		for _, key := range st.Unsettled(s.volume.ID) {
-			if key.Index == object && st.Stat(key).Version.Generation > settled {
+			if key.Index == object && st.Stat(key).Version.Generation > v.Settled {
 				return false
 			}
 		}
@@ -78,7 +88,7 @@ func (s *disaster) writable(st *stripe) bool {
 func (s *disaster) servingZones() int {
 	zones := map[string]bool{}
 	for _, d := range s.state.Placeable(true) {
-		if len(s.hostsThat(func(h *host) bool { return h.disk == d.ID && h.serving() })) > 0 {
+		if len(s.hostsThat(func(h *host) bool { return h.disk == d.ID && h.serving() && !s.withheld(h) })) > 0 {
 			zones[d.Zone] = true
 		}
 	}
@@ -86,9 +96,23 @@ func (s *disaster) servingZones() int {
 }
 
 func (s *disaster) reachable(object ids.Index) bool {
+	if s.group(object).Salvaging && !s.allDisksServe() {
+		return false // The disk that is away may have the newest copy.
+	}
 	hosts := s.inSync(object)
-	running := func(d ids.Disk) bool { return slices.ContainsFunc(hosts, func(h *host) bool { return h.disk == d }) }
+	running := func(d ids.Disk) bool { return hasDisk(hosts, d) }
 	return s.quorate() && s.group(object).Worth(running) >= s.scheme.Needed()
+}
+
+func (s *disaster) allDisksServe() bool {
+	return !slices.ContainsFunc(s.hosts, func(h *host) bool {
+		_, member := s.state.Disks[h.disk]
+		return member && (h.gone || !h.serving() || s.withheld(h))
+	})
+}
+
+func hasDisk(hosts []*host, disk ids.Disk) bool {
+	return slices.ContainsFunc(hosts, func(h *host) bool { return h.disk == disk })
 }
 
 // request makes one call of the guest's. It must end if due says so, before and after.

@@ -8,7 +8,6 @@ import (
 
 	"github.com/kelpie/kelpie/api"
 	"github.com/kelpie/kelpie/internal/catalog"
-	"github.com/kelpie/kelpie/internal/disk/fakedisk"
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/node"
 )
@@ -139,75 +138,6 @@ func (s *disaster) outlast() bool {
 		return false
 	}
 	s.pass(toMissANode + s.rebuildAfter)
-	return true
-}
-
-// backup is a snapshot of a host's two file systems.
-type backup struct {
-	system, disk fakedisk.Image
-	held         []holding
-}
-
-func (s *disaster) backUp() bool {
-	s.inspect()
-	for _, h := range s.hostsThat((*host).serving) {
-		h.backup = &backup{h.System.Image(), h.Disks[0].Image(), h.held}
-	}
-	return true
-}
-
-// whileOff restores something while some hosts, or all, are switched off.
-func (s *disaster) whileOff(hosts []*host, restore func(*host)) {
-	off := slices.Clone(hosts)
-	if !s.oneIn(3) {
-		off = s.running()
-		s.PowerOffAll()
-	}
-	for _, h := range hosts {
-		s.PowerOff(h.Name)
-		restore(h)
-	}
-	for _, st := range s.stripes {
-		st.doubted = true
-	}
-	s.writeOff()
-	s.guest = nil
-	s.Shuffle(len(off), func(i, j int) { off[i], off[j] = off[j], off[i] })
-	for _, h := range off {
-		s.PowerOn(h.Name)
-		s.pass(s.lapse(time.Millisecond, time.Second))
-	}
-}
-
-func (s *disaster) restorable() []*host {
-	return s.hostsThat(func(h *host) bool { return h.backup != nil && !h.diskGone })
-}
-
-func (s *disaster) restoreDisk() bool {
-	h := pick(s.dice, s.restorable())
-	if h == nil {
-		return false
-	}
-	s.whileOff([]*host{h}, func(h *host) {
-		s.Tracef("the disk of %s goes back in time", h.Name)
-		h.Disks[0].Restore(h.backup.disk)
-		h.held = h.backup.held
-	})
-	return true
-}
-
-func (s *disaster) restoreDirectories() bool {
-	hosts := s.restorable()
-	if len(hosts) == 0 {
-		return false
-	}
-	s.Shuffle(len(hosts), func(i, j int) { hosts[i], hosts[j] = hosts[j], hosts[i] })
-	hosts = hosts[:pick(s.dice, []int{1, len(hosts)/2 + 1, len(hosts)})]
-	s.whileOff(hosts, func(h *host) {
-		s.Tracef("the state directory of %s goes back in time", h.Name)
-		h.System.Restore(h.backup.system)
-	})
-	s.rewound = true
 	return true
 }
 
