@@ -234,7 +234,7 @@ func (s *disaster) describe(st *stripe) string {
 	g := s.group(st.object)
 	text := fmt.Sprintf("version %d was acknowledged; the group is %v", st.acknowledged, s.volume.Group(st.object))
 	for _, h := range s.hosts {
-		text += fmt.Sprintf("\n%s: running %t, gone %t, home %t, in sync %t, holds", h.Name,
+		text += fmt.Sprintf("\n%s in zone %s: running %t, gone %t, home %t, in sync %t, holds", h.Name, s.state.Nodes[h.id].Zone,
 			h.Running(), h.gone || h.diskGone, slices.Contains(g.Home, h.disk), slices.Contains(g.InSync, h.disk))
 		for _, held := range h.held {
 			if held.stripe == st {

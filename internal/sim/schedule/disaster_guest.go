@@ -64,7 +64,7 @@ func (s *disaster) decidable(object ids.Index) bool {
 	v := s.state.Volume(s.volume.ID)
 	away := s.group(object).Worth(func(d ids.Disk) bool { return !hasDisk(hosts, d) })
 	earlierSettled := v.Settled == v.Generation || s.guest != nil && s.ownsVolume() && v.Settled+1 == v.Generation
-	if away >= s.scheme.Needed() && !earlierSettled && s.servingZones() < s.scheme.Minimum() {
+	if away >= s.scheme.Needed() && !earlierSettled && !s.canMakeMinimum(object) {
 		return false // What is away may hold a whole write of the last writer, and cannot be ejected.
 	}
 	for _, h := range hosts {
@@ -81,7 +81,16 @@ func (s *disaster) decidable(object ids.Index) bool {
 // writable reports whether a write must be served: in-sync disks that run have the
 // object, but for any rotten blocks, and running disks can make up the minimum.
 func (s *disaster) writable(st *stripe) bool {
-	return s.reachable(st.object) && s.servingZones() >= s.scheme.Minimum()
+	return s.reachable(st.object) && s.canMakeMinimum(st.object)
+}
+
+// canMakeMinimum reports whether running disks could make up the policy's minimum. A group
+// gets no new home while the whole cluster has fewer zones than the policy needs.
+func (s *disaster) canMakeMinimum(object ids.Index) bool {
+	if s.state.Zones() < s.scheme.Width() && len(s.inSync(object)) < s.scheme.Minimum() {
+		return false
+	}
+	return s.servingZones() >= s.scheme.Minimum()
 }
 
 // servingZones counts the zones with a running disk that is not being drained.

@@ -41,6 +41,9 @@ var runtimeEdits = []Edit{
 	{"alg.go", "key[i] = bootstrapRand()", "key[i] = uint64(2*i+1) * 0x9e3779b97f4a7c15"},
 	// Only a goroutine that has run for 10 s is preempted, so that a test can still time out.
 	{"proc.go", "const forcePreemptNS = 10 * 1000 * 1000", "const forcePreemptNS = 10e9"},
+	// Nor does a slow system call lose its turn, or a long wait for a mutex gain one.
+	{"proc.go", "if runqempty(pp) && sched.nmspinning.Load()+sched.npidle.Load() > 0 && pd.syscallwhen+10*1000*1000 > now {", "if !sysretake {"},
+	{"sema.go", "func internal_sync_nanotime() int64 {", "func internal_sync_nanotime() int64 {\nif b := getg().bubble; b != nil { return b.now }"},
 	// Goroutines outside the bubble, and those that came before, do not change its order.
 	{"proc.go", "if pp.schedtick%61 == 0 && !sched.runq.empty() {", "if false {"},
 	{"proc.go", "if !haveSysmon && next {", "if gp.bubble == nil {"},
