@@ -14,7 +14,7 @@ import (
 
 var (
 	firstSeed     = flag.Uint64("seed", 1, "the seed of the first random schedule")
-	scheduleCount = flag.Uint64("schedules", 20, "how many random schedules to run")
+	scheduleCount = flag.Uint64("schedules", 32, "how many random schedules to run")
 	onlyKind      = flag.String("kind", "", "make every random schedule a `storm` or a disaster")
 	onlyCoded     = flag.Bool("coded", false, "give every random schedule erasure coding, and not every fourth")
 )
@@ -24,7 +24,7 @@ func TestRandomSchedules(t *testing.T) {
 	var tally schedule.Tally
 	for seed := *firstSeed; seed < *firstSeed+*scheduleCount; seed++ {
 		coded := *onlyCoded || seed%4 == 0
-		kind := cmp.Or(schedule.Kind(*onlyKind), schedule.Storm)
+		kind := cmp.Or(schedule.Kind(*onlyKind), []schedule.Kind{schedule.Storm, schedule.Disaster}[seed/4%2])
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
 			t.Cleanup(func() {
 				if t.Failed() {

@@ -49,6 +49,20 @@ var mutations = []mutation{
 	}}},
 	{"F16 in the catalog: recover goes on from any home disk", search, recoverFromAnyHome},
 	{"F16: recover loses what a running disk holds", disasters, recoverFromAnyHome},
+	{"F17: disks serve under a catalog that has gone back in time", disasters, []edit{{
+		"internal/replica/admission.go",
+		"return !state.Covers(inventory)", "return false && !state.Covers(inventory)",
+	}, {
+		"internal/node/member.go",
+		"Floor: floorOf(m.Stores),", "Floor: floorOf(nil),",
+	}}},
+	{"F18: a disk that has gone back in time stays in sync", disasters, []edit{{
+		"internal/catalog/progress.go",
+		"c.Position < known &&", "false &&",
+	}, {
+		"internal/replica/vet.go",
+		"doubtful = append(doubtful, id)", "_ = id",
+	}}},
 	{"F21: a lease does not count the time asleep", storms, []edit{{
 		"internal/clock/clock.go",
 		"read(unix.CLOCK_BOOTTIME)", "read(unix.CLOCK_MONOTONIC)",
