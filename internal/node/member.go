@@ -121,7 +121,7 @@ func (m *member) startServices(c Config) {
 	steward.ServeRecords(m.Endpoint, m.Replicas)
 	m.Recovery = recovery.Start(recovery.Config{
 		Catalog: m.Catalog, Proposer: m.Consensus, Replicas: m.Replicas, Placing: m.Steward.PlacementPending,
-		Applied: m.applied, FS: c.FS, Dir: c.Dir, Log: c.Log,
+		Applied: m.applied, AwaitTurn: m.Steward.AwaitTurn, FS: c.FS, Dir: c.Dir, Log: c.Log,
 	})
 	m.Gateway = volume.NewGateway(volume.Config{
 		Self: m.Self, Catalog: m.Catalog, Consensus: m.Steward.Urgent(), Replicas: m.Replicas, Endpoint: m.Endpoint,

@@ -120,6 +120,10 @@ func (c *catchUp) round(ctx context.Context, state *catalog.State, behind []ids.
 			return 0, err
 		}
 	}
+	if len(urgentAmong(state, near)) == 0 {
+		// Otherwise every disk would join at once, and the nodes would fall behind on the catalog.
+		c.node.AwaitTurn(work)
+	}
 	promoted, joinErr := c.join(work, near)
 	if promoted < len(near) {
 		// A failure leaves the disk joining, which the next round sees.

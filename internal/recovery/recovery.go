@@ -24,6 +24,8 @@ type Config struct {
 	Applied func() (term, index uint64)
 	// Placing reports whether the leader has yet to give some group a new home.
 	Placing func(*catalog.State) bool
+	// AwaitTurn returns when this node may propose changes to many groups.
+	AwaitTurn func(context.Context)
 	// FS and Dir are where the background scrub keeps its place.
 	FS  disk.FS
 	Dir string
