@@ -62,17 +62,34 @@ func (e *engine) mayVoteFor(last Position) bool {
 	return e.Storage.abstains() == nil && !last.Before(e.floor())
 }
 
+// candidateID returns the id under which a candidate is put to Raft. Raft refuses one that
+// has no vote in this node's configuration, but a later log may have a later configuration,
+// and then perhaps no other node can be elected. Raft uses the id for that check alone:
+// it records the vote by the candidate's address.
+func (e *engine) candidateID(id []byte, last Position) []byte {
+	voters := e.voters()
+	if len(voters) == 0 || !e.Storage.get().end().Before(last) {
+		return id
+	}
+	voter, _ := serverOf(voters[0])
+	return []byte(voter)
+}
+
 func (e *engine) receivePreVote(ctx context.Context, q *raft.RequestPreVoteRequest) (any, error) {
-	if !e.mayVoteFor(Position{q.LastLogTerm, q.LastLogIndex}) {
+	last := Position{q.LastLogTerm, q.LastLogIndex}
+	if !e.mayVoteFor(last) {
 		return &raft.RequestPreVoteResponse{Term: e.raft.CurrentTerm()}, nil
 	}
+	q.ID = e.candidateID(q.ID, last)
 	return e.deliver(ctx, q, nil)
 }
 
 func (e *engine) receiveVote(ctx context.Context, q *raft.RequestVoteRequest) (any, error) {
-	if !e.mayVoteFor(Position{q.LastLogTerm, q.LastLogIndex}) {
+	last := Position{q.LastLogTerm, q.LastLogIndex}
+	if !e.mayVoteFor(last) {
 		return &raft.RequestVoteResponse{Term: e.raft.CurrentTerm()}, nil
 	}
+	q.ID = e.candidateID(q.ID, last)
 	response, err := e.deliver(ctx, q, nil)
 	if err != nil {
 		return nil, err

@@ -175,3 +175,21 @@ func TestF20LoneNodeGoesOnFromWhatIsLeftOnlyByReform(t *testing.T) {
 		}
 	})
 }
+
+// Node 1 is away while node 4 takes the vote of node 3, and so does not know it for a voter.
+func TestVoterThatMissedAChangeOfVotersElectsTheNewOne(t *testing.T) {
+	run(t, 3, 1, func(c *cluster) {
+		handOver(c, 2)
+		c.Kill(1)
+		_, office := c.Leader()
+		c.Must(office.Promote(c.Soon(), 4))
+		c.Must(office.Demote(c.Soon(), 3))
+		c.Must(office.Propose(c.Soon(), setRate(4242)))
+		c.Kill(2)
+		c.Start(1)
+		awaitSynced(c, 1, 5*time.Second)
+		if rate := rateOn(c.Node(1)); rate != 4242 {
+			c.Errorf("the rate is %d", rate)
+		}
+	})
+}
