@@ -179,8 +179,7 @@ func (f *logFile) replace(c contents) error {
 	_ = f.close() // Nothing unsynced in the old file matters any more.
 	f.file, f.appendable = file, false
 	if c.discards != f.saved.discards {
-		err := f.fs.Rename(f.path(), f.path()+damagedSuffix)
-		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		if err := f.setAside(); err != nil {
 			return err
 		}
 		f.saved.discards = c.discards
@@ -195,6 +194,19 @@ func (f *logFile) replace(c contents) error {
 	f.end, f.sum, f.lengths, f.allocated = end, w.sum, [2]int64{end, end}, end
 	f.reserve(end)
 	return nil
+}
+
+// setAside keeps the damaged file under another name. It makes a copy if it can, so that
+// a crash does not leave the node without what could be salvaged.
+func (f *logFile) setAside() error {
+	data, err := disk.ReadFile(f.fs, f.path())
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return nil
+	case err != nil:
+		return f.fs.Rename(f.path(), f.path()+damagedSuffix)
+	}
+	return disk.WriteFile(f.fs, f.path()+damagedSuffix, data)
 }
 
 func (f *logFile) create(path string, data []byte) (disk.File, error) {

@@ -144,3 +144,22 @@ func TestLogOfANewerFormatIsRefused(t *testing.T) {
 		t.Errorf("opening it gave %v", err)
 	}
 }
+
+// What is left of a lone node's log is all that a recovery has to start from.
+func TestPowerCutAsADamagedLogIsSetAsideKeepsWhatWasSalvaged(t *testing.T) {
+	for nth, saved := 1, false; !saved; nth++ {
+		for seed := range uint64(20) {
+			device := fakedisk.New(seed)
+			f, _ := load(t, device)
+			saveUntilFailure(f, lifeOfALog()[:3])
+			device.Flip(testLog, f.end-1)
+			f, salvaged := load(t, device)
+			device.PowerOffAt(nth)
+			saved = f.save(salvaged) == nil
+			device.PowerOff()
+			if _, got := load(t, device); len(got.entries) != 2 || got.ballot.Rejoining == "" {
+				t.Fatalf("a cut at write %d left %+v", nth, got)
+			}
+		}
+	}
+}
