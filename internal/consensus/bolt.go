@@ -22,7 +22,10 @@ const (
 	boltName      = "log.db"
 	snapshotsName = "snapshots"
 	boltFormat    = 1
-	formatKey     = "KelpieFormat"
+	// rejoiningFormat is claimed while a node is rejoining. That stops an older release,
+	// which would take what is left of the log for all of it, and vote.
+	rejoiningFormat = 2
+	formatKey       = "KelpieFormat"
 	// statusKey holds the parts of a ballot that Raft has no keys for.
 	statusKey = "KelpieStatus"
 )
@@ -34,7 +37,7 @@ type boltFiles struct {
 	db        *raftboltdb.BoltStore // It is nil until it could be opened.
 	snapshots *raft.FileSnapshotStore
 	saved     contents
-	labelled  bool // Cleared to have the format written, which also syncs the database.
+	format    uint64 // As last written. It is cleared to have it written again, which syncs the database.
 }
 
 func (b *boltFiles) openDatabase() error {
@@ -70,8 +73,10 @@ func (b *boltFiles) save(c contents) error {
 		}
 		b.saved = contents{discards: c.discards}
 	}
-	b.labelled = b.labelled && c.trials == b.saved.trials
-	if err := b.prepare(); err != nil {
+	if c.trials != b.saved.trials {
+		b.format = 0
+	}
+	if err := b.prepare(max(formatFor(c.ballot), formatFor(b.saved.ballot))); err != nil {
 		return err
 	}
 	// A node is marked as rejoining before it stores anything, and until it has stored all.
@@ -93,13 +98,20 @@ func (b *boltFiles) save(c contents) error {
 		return err
 	}
 	b.saved = c
-	return nil
+	return b.prepare(formatFor(c.ballot))
+}
+
+func formatFor(b ballot) uint64 {
+	if b.Rejoining != "" {
+		return rejoiningFormat
+	}
+	return boltFormat
 }
 
 // setAside takes the database first: snapshots without one are recognised as damage.
 func (b *boltFiles) setAside() error {
 	_ = b.close() // It is damaged.
-	b.db, b.snapshots, b.labelled = nil, nil, false
+	b.db, b.snapshots, b.format = nil, nil, 0
 	for _, name := range []string{boltName, snapshotsName} {
 		path := filepath.Join(b.dir, name)
 		if _, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) {
@@ -112,10 +124,12 @@ func (b *boltFiles) setAside() error {
 	return nil
 }
 
-func (b *boltFiles) prepare() error {
-	if b.labelled {
+// prepare opens the files, and writes their format, unless that has been done.
+func (b *boltFiles) prepare(format uint64) error {
+	if b.format == format {
 		return nil
 	}
+	b.format = 0
 	if b.db == nil {
 		if err := b.openDatabase(); err != nil {
 			return err
@@ -124,12 +138,14 @@ func (b *boltFiles) prepare() error {
 	if err := b.openSnapshots(); err != nil {
 		return err
 	}
-	if err := b.db.SetUint64([]byte(formatKey), boltFormat); err != nil {
+	if err := b.db.SetUint64([]byte(formatKey), format); err != nil {
 		return err
 	}
-	err := disk.OS{}.SyncDir(b.dir)
-	b.labelled = err == nil
-	return err
+	if err := (disk.OS{}).SyncDir(b.dir); err != nil {
+		return err
+	}
+	b.format = format
+	return nil
 }
 
 type boltStatus struct {

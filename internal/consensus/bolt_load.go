@@ -26,7 +26,7 @@ func openBolt(dir string) (*boltFiles, contents, error) {
 	}
 	c, format, err := b.load()
 	switch {
-	case format > boltFormat:
+	case format > rejoiningFormat:
 		return nil, contents{}, errors.Join(newerFormat(format), b.close())
 	case err == nil:
 		b.saved = c
@@ -63,7 +63,7 @@ func (b *boltFiles) load() (c contents, format uint64, err error) {
 		return c, 0, err
 	}
 	format, err = b.db.GetUint64([]byte(formatKey))
-	if err = unlessNotFound(err); err != nil || format > boltFormat {
+	if err = unlessNotFound(err); err != nil || format > rejoiningFormat {
 		return c, format, err
 	}
 	if c.ballot, err = b.loadBallot(); err != nil {

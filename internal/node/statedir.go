@@ -132,7 +132,7 @@ func (d *stateDir) unwritable() health.Trouble {
 	case errors.Is(err, syscall.ENOSPC), errors.Is(err, syscall.EDQUOT):
 		state, remedy = "is full", "Free some space there."
 	case errors.Is(err, syscall.EROFS):
-		state, remedy = "is read-only", "Look for the cause in the kernel's log, and mount it to be written again."
+		state, remedy = "is read-only", "Find the cause in the kernel's log. To repair it, stop the node first."
 	case errors.Is(err, consensus.ErrStuck):
 		state, remedy = "is frozen, or its device hangs", "Thaw it with fsfreeze -u, or check the device."
 	default:
@@ -140,7 +140,7 @@ func (d *stateDir) unwritable() health.Trouble {
 	}
 	leader := d.consensus.Leader()
 	grave := logErr != nil && (leader == d.self || leader == 0)
-	effect := "The node goes on serving, and cannot vote once its log is affected."
+	effect := "The node goes on serving, but may soon be unable to vote."
 	switch {
 	case grave:
 		effect = "The catalog cannot change meanwhile, so volumes cannot be opened for writing."

@@ -96,7 +96,11 @@ func TestF29GuestsGoOnWhateverHappensToTheLeadersDirectory(t *testing.T) {
 		end         func(*rig.FileSystem, *rig.Node)
 	}{
 		{"frozen", "is frozen", (*rig.FileSystem).Freeze, func(fs *rig.FileSystem, _ *rig.Node) { fs.Thaw() }},
-		{"full", "is full", (*rig.FileSystem).Fill, func(fs *rig.FileSystem, _ *rig.Node) { fs.Empty() }},
+		{"full", "is full", (*rig.FileSystem).Fill, func(fs *rig.FileSystem, n *rig.Node) {
+			n.Restart() // It needs no space to start.
+			n.Verify("db", 0, rig.Pattern(2, mib))
+			fs.Empty()
+		}},
 		// Kernels differ in the error that this gives.
 		{"read-only", "", (*rig.FileSystem).Abort, func(fs *rig.FileSystem, n *rig.Node) {
 			n.Kill()
@@ -127,7 +131,6 @@ func TestF29GuestsGoOnWhateverHappensToTheLeadersDirectory(t *testing.T) {
 			during := scatter(t, guest, 2, 8)
 			before(guest)
 			awaitProblem(t, others[0], "the file system of "+victim.Dir+" on node "+victim.Name+" "+fault.state)
-			t.Log(others[0].Try("status").Stdout)
 			rig.Check(t, guest.Close())
 
 			fault.end(mounts[victim], victim)
@@ -137,4 +140,28 @@ func TestF29GuestsGoOnWhateverHappensToTheLeadersDirectory(t *testing.T) {
 			during(victim.Open("here@after"))
 		})
 	}
+}
+
+// The release would take what is left of the log for all of it, and vote.
+func TestF20NodeThatIsFetchingTheCatalogCannotGoBackToTheRelease(t *testing.T) {
+	t.Parallel()
+	release, current := rig.Release(t), rig.Binary(t)
+	c := rig.NewCluster(t, 3, func(n *rig.Node) { n.Program = release })
+	n, data := c.Nodes[1], withVolume(c)
+	c.KillAll()
+	editFile(t, filepath.Join(n.Dir, "catalog", "log.db"), func(db []byte) []byte { return db[:9<<10] })
+	n.Program = current
+	n.Start()
+	awaitProblem(t, n, "node n2 has lost its copy of the catalog")
+	n.Stop()
+	n.Program = release
+	rig.Try(t, n.Command()...).Want(t, 1, "upgrade kelpie on this node")
+
+	n.Program = current
+	c.StartAll()
+	awaitProblem(t, n, "has replaced its copy of the catalog")
+	n.Stop()
+	n.Program = release
+	n.Start()
+	n.Verify("db", 0, data)
 }
