@@ -40,6 +40,9 @@ func pollNodes[Q, R any](ctx context.Context, e *wire.Endpoint, nodes []ids.Node
 func pollCurrent[Q, R any](ctx context.Context, a *Admin, op wire.Op, q Q) (s *catalog.State, quorum bool, answers map[ids.Node]R) {
 	// A catalog that has not been read since the start lacks even the voters.
 	asked := append(nodesOf(a.node.Catalog.State()), a.node.Consensus.Voters()...)
+	if !slices.Contains(asked, a.node.Self) { // The log is lost too, or has yet to arrive.
+		asked = append(a.node.Consensus.Known(), a.node.Self)
+	}
 	asked = slices.Compact(slices.Sorted(slices.Values(asked)))
 	var polling sync.WaitGroup
 	polling.Go(func() { answers = pollNodes[Q, R](ctx, a.node.Endpoint, asked, op, q) })

@@ -32,7 +32,8 @@ func (p *Parts) applied() (term, index uint64) {
 
 // oldLogTroubles explains why a node whose directory was restored elects no leader.
 func (p *Parts) oldLogTroubles(c Config) []health.Trouble {
-	if _, _, behind := p.Consensus.Behind(); !behind || p.Consensus.Leader() != 0 {
+	_, _, behind := p.Consensus.Behind()
+	if !behind || p.Consensus.Leader() != 0 || c.Storage.Rejoining() != "" { // Damage has its own report.
 		return nil
 	}
 	problem := fmt.Sprintf("the catalog in %s on node %s is older than its disks have seen, as after a restore from a backup\n"+

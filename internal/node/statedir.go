@@ -62,8 +62,8 @@ func checkCatalog(c Config, r *record) error {
 	}
 	if cause != "" && !s.Salvaged() && len(r.Peers.others(r.Identity.Node)) == 0 {
 		return refuse("node %q has lost its copy of the catalog in %s, and no other node has one: %s\n"+
-			"Keep the disks as they are. Restore %[2]s from a backup, start the node, and run: kelpie cluster recover",
-			r.Labels.Name, filepath.Join(c.Dir, "catalog"), cause)
+			"Keep the disks as they are. Restore %s from a backup, start the node, and run: kelpie cluster recover --yes",
+			r.Labels.Name, filepath.Join(c.Dir, "catalog"), cause, c.Dir)
 	}
 	if lost {
 		s.Rejoin(cause)
@@ -157,8 +157,8 @@ func (d *stateDir) damaged() health.Trouble {
 	case cause != "":
 		return health.Trouble{Grave: d.consensus.Leader() == 0, Problem: fmt.Sprintf(
 			"node %s has lost its copy of the catalog, or part of it: %s\n"+
-				"It fetches the catalog again once most of the voters are up, not counting itself. "+
-				"If they cannot be, run: kelpie cluster recover", d.config.Name, cause)}
+				"It fetches the catalog again as soon as the other voters have a quorum without it. "+
+				"If they cannot have one, run: kelpie cluster recover", d.config.Name, cause)}
 	case d.damage != "" && time.Since(d.started) < damageNotice:
 		return health.Trouble{Problem: fmt.Sprintf("node %s has replaced its copy of the catalog: %s\n"+
 			"If this recurs, check the host's memory and the device that holds %s.", d.config.Name, d.damage, d.config.Dir)}

@@ -2,6 +2,7 @@ package sim_test
 
 import (
 	"bytes"
+	"fmt"
 	"slices"
 	"testing"
 	"time"
@@ -45,7 +46,7 @@ func TestF19FlippedBitInTheLogIsNeverApplied(t *testing.T) {
 func TestF20NodeFetchesTheCatalogThatItLost(t *testing.T) {
 	for name, edit := range map[string]func([]byte) []byte{
 		"cut":     func(log []byte) []byte { return log[:12*sim.KiB] },
-		"zeroed":  func(log []byte) []byte { return make([]byte, len(log)) },
+		"zeroed":  zeroed,
 		"emptied": func([]byte) []byte { return nil },
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -197,5 +198,120 @@ func TestF29StatusKnowsThatAVoterCannotVote(t *testing.T) {
 		time.Sleep(5 * time.Second)
 		c.says(api.Unavailable, "there is no quorum", readOnly.Name+" cannot vote")
 		c.says(api.Unavailable, "on node "+readOnly.Name+" is read-only")
+	})
+}
+
+func zeroed(log []byte) []byte { return make([]byte, len(log)) }
+
+// damageLogs cuts the power of all nodes, edits the logs of some, and starts them all.
+func (c scene) damageLogs(edit func([]byte) []byte, names ...string) {
+	c.Helper()
+	c.checkpointed()
+	for _, n := range c.Nodes() {
+		c.PowerOff(n.Name)
+	}
+	for _, name := range names {
+		c.editLog(name, edit)
+	}
+	for _, n := range c.Nodes() {
+		c.PowerOn(n.Name)
+	}
+	time.Sleep(5 * time.Second)
+}
+
+func TestF20RecoveryGoesOnFromTheLogThatIsLeft(t *testing.T) {
+	for name, x := range map[string]struct {
+		nodes   int
+		damaged []string
+		edit    func([]byte) []byte
+	}{
+		"the only voter of two, zeroed": {2, []string{"n1"}, zeroed},
+		"the only voter of two, cut":    {2, []string{"n1"}, flipVolumeName},
+		"two of three, zeroed":          {3, []string{"n1", "n2"}, zeroed},
+		"two of three, cut":             {3, []string{"n1", "n2"}, flipVolumeName},
+	} {
+		t.Run(name, func(t *testing.T) {
+			play(t, x.nodes, func(c scene) {
+				v := c.CreateCopies("db", 16*sim.MiB, x.nodes)
+				c.fill(v, 1, 4, 512)
+				v.Close()
+				c.damageLogs(x.edit, x.damaged...)
+				c.tells("n1", "node n1 has lost its copy of the catalog", "kelpie cluster recover")
+
+				sound := c.Nodes()[x.nodes-1]
+				_, err := c.Node("n1").Admin().Recover(c.Patiently())
+				c.refused(err, "has a later copy of the catalog")
+				r, err := sound.Admin().Recover(c.Patiently())
+				c.OK(err)
+				if len(r.Nodes)+len(r.Disks)+len(r.Unvouched) > 0 {
+					c.Errorf("the recovery says %+v", r)
+				}
+				c.readBack(v, 4, 512)
+				c.healed(v)
+			})
+		})
+	}
+}
+
+func TestF20DisksMakeUpForTheEndOfEveryLog(t *testing.T) {
+	for _, damaged := range [][]string{{"n1"}, {"n1", "n2", "n3"}} {
+		t.Run(fmt.Sprint(len(damaged), " nodes"), func(t *testing.T) {
+			play(t, len(damaged), func(c scene) {
+				v := c.CreateCopies("db", 16*sim.MiB, len(damaged))
+				c.fill(v, 1, 4, 512)
+				v.Close()
+				c.damageLogs(flipVolumeName, damaged...)
+				c.tells("n1", "has lost its copy of the catalog", "kelpie cluster recover")
+				if r := c.recoversAnywhere(); !r.CatalogRestored || r.CatalogChangesLost {
+					c.Errorf("the recovery says %+v", r)
+				}
+				c.readBack(v, 4, 512)
+				c.healed(v)
+			})
+		})
+	}
+}
+
+func TestF20BackupOfADirectoryMakesUpForEveryLog(t *testing.T) {
+	for _, damaged := range [][]string{{"n1"}, {"n1", "n2", "n3"}} {
+		t.Run(fmt.Sprint(len(damaged), " nodes"), func(t *testing.T) {
+			play(t, len(damaged), func(c scene) {
+				restore := c.backUpDirectories(c.Node("n1"))
+				v := c.CreateCopies("db", 16*sim.MiB, len(damaged))
+				c.fill(v, 1, 4, 512)
+				v.Close()
+				c.checkpointed()
+				if len(damaged) == 1 {
+					c.PowerOff("n1")
+					c.editLog("n1", zeroed)
+					c.refused(c.Node("n1").Start(), "no other node has one", "Restore /state from a backup")
+				} else {
+					c.damageLogs(zeroed, damaged...)
+					_, err := c.Node("n2").Admin().Recover(c.Patiently())
+					c.refused(err, "no node that answers has a copy of the catalog", "backup")
+				}
+				restore()
+				c.recoversAnywhere()
+				c.readBack(v, 4, 512)
+				c.healed(v)
+			})
+		})
+	}
+}
+
+// If the voter went on later from what it has saved, it might elect another leader.
+func TestF29RecoveryWaitsForADirectoryThatCanBeMended(t *testing.T) {
+	play(t, 3, func(c scene) {
+		leader, readOnly := c.Leader(), c.follower()
+		sound := c.follower(readOnly.Name)
+		readOnly.System.SetReadOnly(true)
+		c.set(api.SettingsChange{})
+		time.Sleep(time.Second)
+		c.PowerOff(leader.Name)
+		time.Sleep(5 * time.Second)
+		_, err := sound.Admin().Recover(c.Patiently())
+		c.refused(err, readOnly.Name+" cannot save the catalog's log")
+		readOnly.System.SetReadOnly(false)
+		c.set(api.SettingsChange{})
 	})
 }

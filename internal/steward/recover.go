@@ -131,7 +131,7 @@ func reform(ctx context.Context, c Config) (r Recovery, err error) {
 	if err != nil {
 		return r, refusal("this node cannot read its own copy of the catalog: %v\nRun the command on another node.", err)
 	}
-	known := slices.Concat(m.Members(), slices.Collect(maps.Keys(state.Nodes)), []ids.Node{c.Self})
+	known := slices.Concat(m.Known(), slices.Collect(maps.Keys(state.Nodes)), []ids.Node{c.Self})
 	survivors := lastCall(ctx, known, func(nodes []ids.Node) map[ids.Node]consensus.Standing { return pollNodes(ctx, m, nodes) })
 	if ctx.Err() != nil {
 		return r, context.Cause(ctx)
@@ -179,24 +179,39 @@ func checkReform(s *catalog.State, self ids.Node, survivors map[ids.Node]consens
 		name := consensus.NameNodes(s, best)
 		return refusal("%s has a later copy of the catalog than this node\nRun it on %s.", name, name)
 	}
-	if canElect(own.Voters, survivors) {
-		return refusal("a majority of the voters is up, and should elect a leader by itself\n"+
-			"Check the network between %s.", consensus.NameNodes(s, own.Voters...))
+	if s.Cluster == 0 {
+		return refusal("no node that answers has a copy of the catalog\n" +
+			"Start the nodes that are down. Failing that, keep the disks as they are, " +
+			"restore one node's --dir from a backup, and run this on that node.")
 	}
-	return nil
+	if !canElect(own.Voters, survivors) {
+		return nil
+	}
+	// Such a voter may go on at any time from what it last saved, and help to elect another leader.
+	unsaved := slices.DeleteFunc(slices.Clone(own.Voters), func(n ids.Node) bool {
+		return !survivors[n].Abstains || survivors[n].Rejoining
+	})
+	if len(unsaved) > 0 {
+		return refusal("a majority of the voters is up, but %s cannot save the catalog's log\n"+
+			"Mend what kelpie status names, and they elect a leader. To give such a node up instead, stop it and run this again.",
+			consensus.NameNodes(s, unsaved...))
+	}
+	return refusal("a majority of the voters is up, and should elect a leader by itself\n"+
+		"Check the network between %s.", consensus.NameNodes(s, own.Voters...))
 }
 
 // canElect reports whether some voter would get the votes of a majority. A voter gives none to
-// a log that ends before its floor.
+// a log that ends before its floor, and none at all while it is rejoining.
 func canElect(voters []ids.Node, survivors map[ids.Node]consensus.Standing) bool {
 	for _, id := range voters {
 		candidate, up := survivors[id]
-		if !up || candidate.Log.Before(candidate.Floor) {
+		if !up || candidate.Rejoining || candidate.Log.Before(candidate.Floor) {
 			continue
 		}
 		votes := 0
 		for _, id := range voters {
-			if voter, up := survivors[id]; up && !candidate.Log.Before(voter.Floor) {
+			voter, up := survivors[id]
+			if up && !voter.Rejoining && !candidate.Log.Before(voter.Floor) {
 				votes++
 			}
 		}
