@@ -19,6 +19,14 @@ groups:
           summary: "Writes to volumes with {{ $labels.policy }} are waiting for disks"
           description: "Bring back what is down. To see what: kelpie status"
 
+      - alert: KelpieUnavailable
+        expr: max without (instance, state) (kelpie_health{state="unavailable"} and ignoring (state) kelpie_member == 1) == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Guests of {{ $labels.job }} may be waiting"
+          description: "To see which volumes, and why: kelpie status"
+
       - alert: KelpieNoRedundancyLeft
         expr: max without (instance) (kelpie_cluster_spare_zones <= 0 and kelpie_cluster_degraded_groups > 0)
         for: 5m
@@ -82,6 +90,14 @@ groups:
         annotations:
           summary: "{{ $value }} groups with {{ $labels.policy }} still lack a copy or a shard"
           description: "Recovery is slow, or has no disk to rebuild on. See: kelpie status"
+
+      - alert: KelpieDegraded
+        expr: max without (instance, state) (kelpie_health{state="degraded"}) == 1
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.job }} has had a problem for half an hour"
+          description: "It may be one with no alert of its own, such as a bad link or a slow disk. See: kelpie status"
 
       - alert: KelpieDiskFillingUp
         expr: kelpie_disk_used_bytes / kelpie_disk_size_bytes > 0.8
