@@ -18,7 +18,9 @@ import (
 
 // Config describes a Member.
 type Config struct {
-	Self    ids.Node
+	Self ids.Node
+	// Name is told to peers, whose own catalogs may lack it.
+	Name    string
 	Catalog *catalog.Catalog
 	// Endpoint must resolve the voters' addresses even while Catalog is empty
 	// or old: after a restart, the log is applied only once there is a leader.

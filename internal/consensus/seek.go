@@ -29,6 +29,8 @@ const (
 
 // Standing is a node's own word on its part in the consensus.
 type Standing struct {
+	// Name is empty if the node runs an older release.
+	Name string `json:",omitempty"`
 	// Leader is the one that it knows to be there, if any, and Term is its term.
 	Leader ids.Node
 	Term   uint64
@@ -56,7 +58,7 @@ func (m *Member) standing(ctx context.Context, _ ids.Node, q standingRequest) (S
 	floor := m.config.floor()
 	storage := m.config.Storage
 	s := Standing{
-		Log: storage.get().end(), Floor: floor, Epoch: m.config.Catalog.State().Epoch, Voters: m.Voters(),
+		Name: m.config.Name, Log: storage.get().end(), Floor: floor, Epoch: m.config.Catalog.State().Epoch, Voters: m.Voters(),
 		Abstains: m.Abstains(), Rejoining: storage.Rejoining() != "",
 	}
 	if q.Trial > 0 && !s.Rejoining {

@@ -19,20 +19,20 @@ func (s Survey) noQuorum() []string {
 	if s.Quorum {
 		return nil
 	}
-	var silent, abstaining []string
+	var silent []string
+	abstaining := 0
 	for _, id := range s.Voters {
-		// A node that has had no leader since it started may know no names.
-		name := cmp.Or(s.State.Nodes[id].Name, fmt.Sprint("node ", id))
 		switch {
 		case !s.nodeUp(id):
-			silent = append(silent, name)
+			// A node that has had no leader since it started may know no names.
+			silent = append(silent, cmp.Or(s.State.Nodes[id].Name, fmt.Sprint("node ", id)))
 		case s.Reports[id].Abstains:
-			abstaining = append(abstaining, name)
+			abstaining++
 		}
 	}
-	if len(abstaining) > 0 && len(s.Voters)-len(silent) > len(s.Voters)/2 {
-		return []string{fmt.Sprintf("there is no quorum: %d of the %d voters must agree, and %s cannot vote\n"+
-			"The other problems say why, and what to do.", len(s.Voters)/2+1, len(s.Voters), units.List(abstaining))}
+	if abstaining > 0 && len(s.Voters)-len(silent) > len(s.Voters)/2 {
+		return []string{fmt.Sprintf("there is no quorum: %d of the %d voters must agree, and %d of those that are up cannot vote\n"+
+			"The other problems say which, and what to do.", len(s.Voters)/2+1, len(s.Voters), abstaining)}
 	}
 	if len(silent) == 0 {
 		return []string{"there is no quorum: this node has not heard from a leader\n" +

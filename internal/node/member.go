@@ -91,7 +91,7 @@ func (m *member) startControl(c Config, f *file, fail func(error)) error {
 		return err
 	}
 	m.Consensus, err = consensus.Start(consensus.Config{
-		Self: m.Self, Catalog: m.Catalog, Endpoint: m.Endpoint, Storage: c.Storage, Clock: c.Clock,
+		Self: m.Self, Name: c.Name, Catalog: m.Catalog, Endpoint: m.Endpoint, Storage: c.Storage, Clock: c.Clock,
 		Seeds: f.record().Peers.others(m.Self), Floor: floorOf(m.Stores), Fatal: fail, Log: c.Log,
 	})
 	if err != nil {

@@ -196,7 +196,7 @@ func TestF29StatusKnowsThatAVoterCannotVote(t *testing.T) {
 		c.maintain(c.follower(readOnly.Name).Name, "leaves no quorum: 1 of the 3")
 		c.PowerOff(leader.Name)
 		time.Sleep(5 * time.Second)
-		c.says(api.Unavailable, "there is no quorum", readOnly.Name+" cannot vote")
+		c.says(api.Unavailable, "there is no quorum", "1 of those that are up cannot vote")
 		c.says(api.Unavailable, "on node "+readOnly.Name+" is read-only")
 	})
 }
@@ -240,7 +240,7 @@ func TestF20RecoveryGoesOnFromTheLogThatIsLeft(t *testing.T) {
 
 				sound := c.Nodes()[x.nodes-1]
 				_, err := c.Node("n1").Admin().Recover(c.Patiently())
-				c.refused(err, "has a later copy of the catalog")
+				c.refused(err, sound.Name+" has a later copy of the catalog")
 				r, err := sound.Admin().Recover(c.Patiently())
 				c.OK(err)
 				if len(r.Nodes)+len(r.Disks)+len(r.Unvouched) > 0 {

@@ -1,6 +1,7 @@
 package steward
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
@@ -176,7 +177,7 @@ func checkReform(s *catalog.State, self ids.Node, survivors map[ids.Node]consens
 		}
 	}
 	if best != self {
-		name := consensus.NameNodes(s, best)
+		name := cmp.Or(survivors[best].Name, consensus.NameNodes(s, best))
 		return refusal("%s has a later copy of the catalog than this node\nRun it on %s.", name, name)
 	}
 	if s.Cluster == 0 {
