@@ -19,9 +19,7 @@ type describer struct {
 }
 
 func (a *Admin) describer(s *catalog.State) describer {
-	return describer{health.NewLineage(s), s, func(export string) []string {
-		return a.exportURIs(export, s.Nodes[a.node.Self].Address)
-	}}
+	return describer{health.NewLineage(s), s, a.exportURIs(s.Nodes[a.node.Self].Address)}
 }
 
 func (d describer) volume(v *catalog.Volume) api.Volume {
@@ -64,14 +62,25 @@ func (d describer) snapshot(v *catalog.Volume, snap *catalog.Snapshot) api.Snaps
 	}
 }
 
-// exportURIs returns the NBD URIs of an export on this node, which is at nodeAddress.
-func (a *Admin) exportURIs(export, nodeAddress string) []string {
+// exportURIs returns what makes the NBD URIs of an export on this node, which is at nodeAddress.
+func (a *Admin) exportURIs(nodeAddress string) func(export string) []string {
 	// NBD clients read "+" as itself, and people read "/" best as itself.
-	escaped := strings.NewReplacer("%2F", "/", "+", "%20").Replace(url.QueryEscape(a.node.NBDSocket))
-	uris := []string{"nbd+unix:///" + export + "?socket=" + escaped}
+	socket := strings.NewReplacer("%2F", "/", "+", "%20").Replace(url.QueryEscape(a.node.NBDSocket))
+	server := a.serverURI(nodeAddress)
+	return func(export string) []string {
+		local := "nbd+unix:///" + export + "?socket=" + socket
+		if server == "" {
+			return []string{local}
+		}
+		return []string{local, server + "/" + export}
+	}
+}
+
+// serverURI returns the URI of this node's NBD port, or "" if it has none.
+func (a *Admin) serverURI(nodeAddress string) string {
 	host, port, err := net.SplitHostPort(a.node.NBDAddress)
 	if err != nil {
-		return uris
+		return ""
 	}
 	if host == "" || net.ParseIP(host).IsUnspecified() {
 		host, _, _ = net.SplitHostPort(nodeAddress)
@@ -80,7 +89,7 @@ func (a *Admin) exportURIs(export, nodeAddress string) []string {
 	if a.node.NBDTLS {
 		scheme = "nbds://"
 	}
-	return append(uris, scheme+net.JoinHostPort(host, port)+"/"+export)
+	return scheme + net.JoinHostPort(host, port)
 }
 
 func writerOf(s *catalog.State, v *catalog.Volume) *api.User {

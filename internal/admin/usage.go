@@ -53,8 +53,10 @@ func (a *Admin) AllVolumes(ctx context.Context) ([]api.Volume, error) {
 
 func (a *Admin) list(ctx context.Context, which func(*catalog.State) iter.Seq[*catalog.Volume]) ([]api.Volume, error) {
 	s, _, usages := pollCurrent[ids.Volume, usage](ctx, a, opUsage, everyVolume)
-	volumes, gauge, describer := []api.Volume{}, newGauge(s, usages), a.describer(s)
-	for _, v := range slices.SortedFunc(which(s), health.ByName) {
+	gauge, describer := newGauge(s, usages), a.describer(s)
+	sorted := slices.SortedFunc(which(s), health.ByName)
+	volumes := make([]api.Volume, 0, len(sorted))
+	for _, v := range sorted {
 		described := describer.volume(v)
 		described.StoredBytes, described.UsedBytes = gauge.read(v)
 		volumes = append(volumes, described)

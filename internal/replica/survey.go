@@ -68,14 +68,19 @@ func (s *Service) surveyView(ctx context.Context, q surveyRequest, found func([]
 	return fromOrigin(s.surveyView(ctx, q, found))
 }
 
-func unvouchedObjects(state *catalog.State, volume ids.Volume, first, end ids.Index) (indexes []ids.Index) {
+// unvouchedObjects returns the objects that may exist although no disk has them.
+func unvouchedObjects(state *catalog.State, volume ids.Volume, first, end ids.Index) []ids.Index {
 	v := state.Volume(volume)
-	for i := first; v != nil && i < end; i++ {
-		if volume <= state.Group(v.Group(i)).Unvouched {
-			indexes = append(indexes, i)
+	if v == nil {
+		return nil
+	}
+	unvouched := map[ids.Group]bool{}
+	for _, id := range groupsOf(v, first, end) {
+		if volume <= state.Group(id).Unvouched {
+			unvouched[id] = true
 		}
 	}
-	return indexes
+	return objectsIn(v, unvouched, first, end)
 }
 
 // groupSet is a premise that some groups of a volume are unchanged.
