@@ -20,7 +20,8 @@ var buildRelease = sync.OnceValues(func() (string, error) {
 	for _, step := range [][]string{
 		{"git", "-C", Root(), "archive", "--output", source + ".tar", releaseCommit},
 		{"tar", "--extract", "--file", source + ".tar"},
-		{"go", "build", "-buildvcs=false", "-o", path, "./cmd/kelpie"},
+		// Without its path, which is new each time, the build can be cached.
+		{"go", "build", "-trimpath", "-buildvcs=false", "-o", path, "./cmd/kelpie"},
 	} {
 		cmd := exec.Command(step[0], step[1:]...)
 		cmd.Dir, cmd.Env = source, append(os.Environ(), "CGO_ENABLED=0")
