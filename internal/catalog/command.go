@@ -56,6 +56,7 @@ var commands = map[string]Command{
 	"resume":          Resume{},
 	"delete-snapshot": DeleteSnapshot{},
 	"rollback":        Rollback{},
+	"close-gaps":      CloseGaps{},
 	"clone":           Clone{},
 	"flatten":         Flatten{},
 	"begin-import":    BeginImport{},

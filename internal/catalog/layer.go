@@ -20,7 +20,7 @@ type Span struct{ First, Last ids.Layer }
 
 // Chain is a set of a volume's layers, in ascending spans. Only a rollback starts
 // a new span, so the catalog keeps no record of a deleted snapshot's layer: it is
-// simply still within the spans of those above it.
+// simply still within the spans of those above it. CloseGaps joins spans again.
 type Chain []Span
 
 // Has reports whether a layer is in the chain.

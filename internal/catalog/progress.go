@@ -35,6 +35,11 @@ func (RecordProgress) since() Format { return SecondFormat }
 
 func (c RecordProgress) apply(s *State) error {
 	s.Epoch--
+	c.record(s)
+	return nil
+}
+
+func (c RecordProgress) record(s *State) {
 	all := map[ids.Disk]Progress{}
 	maps.Copy(all, s.Progress)
 	for disk, position := range c.Positions {
@@ -45,7 +50,6 @@ func (c RecordProgress) apply(s *State) error {
 		}
 	}
 	s.Progress = all
-	return nil
 }
 
 // Reopen says where a disk's journal stood when it was opened. The disk serves nothing before

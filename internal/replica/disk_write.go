@@ -20,7 +20,7 @@ func (d *Disk) write(ctx context.Context, q writeRequest) (writeReply, error) {
 	d.shedUndos()
 
 	have, joining := d.store.Stat(v.key), d.joining(v.group)
-	if joining && !d.applied(v, have, q) && !q.landsOn(have) {
+	if joining && !d.applied(v, have, q) && (!q.landsOn(have) || d.mayHoldDeadLayers(v, have)) {
 		if _, err := d.pull(ctx, v, v.source(d.id), nil); err != nil {
 			return writeReply{}, err
 		}
@@ -38,6 +38,13 @@ func (d *Disk) write(ctx context.Context, q writeRequest) (writeReply, error) {
 		d.joined.note(v)
 	}
 	return writeReply{Empty: empty(have), Fullness: d.fullness()}, nil
+}
+
+// mayHoldDeadLayers reports whether a joining disk must compare an object although its version
+// is right. A stand-in has compared nothing, and if it has gone back in time, it may have layers
+// that the catalog no longer tells from live ones. See catalog.CloseGaps.
+func (d *Disk) mayHoldDeadLayers(v view, have store.Info) bool {
+	return v.group.Short && v.volume.Reset != 0 && !empty(have) && !d.joined.has(v)
 }
 
 // writeBundle applies, with one write to the journal, those writes that are the next

@@ -35,7 +35,9 @@ func (p *puller) rebuild(ctx context.Context, want *ids.Version) error {
 	if err != nil {
 		return err
 	}
-	switch have := d.store.Stat(v.key); {
+	have := d.store.Stat(v.key)
+	surplus := p.surplusLayers(t, have)
+	switch {
 	case t.Version.IsZero():
 		err = d.discardOne(absentAtSource{t.mark}, v.key)
 	case have.Version == t.Version:
@@ -45,11 +47,30 @@ func (p *puller) rebuild(ctx context.Context, want *ids.Version) error {
 	default:
 		err = p.decodeLayers(ctx, t, have)
 	}
+	for i := 0; i < len(surplus) && err == nil; i++ {
+		err = p.decodeLayer(ctx, shardRequest{Layer: surplus[i], Frozen: true}, t.Version, store.KeepUndo)
+	}
 	if err == nil {
 		d.decoded.forget(v.key)
 		d.store.SetMark(v.key.Volume, t.mark)
 	}
 	return err
+}
+
+// surplusLayers returns the frozen layers that a shard which is catching up has, and the in-sync
+// ones have pruned. It cannot be left to prune them itself: if it has gone back in time, the
+// catalog may no longer tell them from live ones. See catalog.CloseGaps.
+func (p *puller) surplusLayers(t target, have store.Info) (surplus []ids.Layer) {
+	v := p.view
+	if p.disk.inSync(v.group) || v.unvouched() || t.Version.IsZero() {
+		return nil
+	}
+	for _, l := range have.Layers {
+		if l.ID < v.volume.Top() && !slices.Contains(t.layers, l.ID) {
+			surplus = append(surplus, l.ID)
+		}
+	}
+	return surplus
 }
 
 // decodeLayers fetches the layers that may differ. The top one and the version change last

@@ -17,6 +17,7 @@ const (
 	opInventories
 	opBackup
 	opRebase
+	opCensus
 )
 
 // progressEvery is how often the catalog learns how far the disks have come.
@@ -27,6 +28,7 @@ type Records interface {
 	Positions() map[ids.Disk]catalog.JournalPosition
 	Inventories() []catalog.Inventory
 	Backup(ids.Disk) (catalog.Backup, error)
+	Census(context.Context, ids.Epoch, ids.Volume) map[ids.Disk]catalog.Census
 }
 
 // ServeRecords answers the leader's questions about them. Call it before Endpoint.Start.
@@ -40,6 +42,9 @@ func ServeRecords(e *wire.Endpoint, r Records) {
 	wire.HandleJSON(e, opBackup, func(_ context.Context, _ ids.Node, disk ids.Disk) (catalog.Backup, error) {
 		return r.Backup(disk)
 	})
+	wire.HandleJSON(e, opCensus, func(ctx context.Context, _ ids.Node, q censusRequest) (census, error) {
+		return r.Census(ctx, q.Epoch, q.Volume), nil
+	})
 }
 
 // recordProgress keeps the catalog's record of the disks' journals up to date. An idle cluster
@@ -51,7 +56,7 @@ func recordProgress(ctx context.Context, l leader) {
 			continue
 		}
 		c := catalog.RecordProgress{Epoch: state.Epoch, Positions: map[ids.Disk]catalog.JournalPosition{}}
-		for _, positions := range askAll[map[ids.Disk]catalog.JournalPosition](ctx, l.Endpoint, state, opPositions, roundLimit) {
+		for _, positions := range askAll[map[ids.Disk]catalog.JournalPosition](ctx, l.Endpoint, state, opPositions, struct{}{}, roundLimit) {
 			maps.Copy(c.Positions, positions)
 		}
 		maps.DeleteFunc(c.Positions, func(disk ids.Disk, position catalog.JournalPosition) bool {
@@ -68,7 +73,7 @@ func recordProgress(ctx context.Context, l leader) {
 }
 
 // askAll puts a question to every node at once, and returns the answers that come in time.
-func askAll[R any](ctx context.Context, e *wire.Endpoint, state *catalog.State, op wire.Op, limit time.Duration) map[ids.Node]R {
+func askAll[R, Q any](ctx context.Context, e *wire.Endpoint, state *catalog.State, op wire.Op, question Q, limit time.Duration) map[ids.Node]R {
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
 	var mu sync.Mutex
@@ -76,7 +81,7 @@ func askAll[R any](ctx context.Context, e *wire.Endpoint, state *catalog.State, 
 	answers := map[ids.Node]R{}
 	for node := range state.Nodes {
 		asking.Go(func() {
-			answer, err := wire.CallJSON[struct{}, R](ctx, e, node, op, struct{}{})
+			answer, err := wire.CallJSON[Q, R](ctx, e, node, op, question)
 			mu.Lock()
 			defer mu.Unlock()
 			if err == nil {

@@ -36,7 +36,7 @@ func (s *Steward) serveRebase(ctx context.Context, o *consensus.Office, _ ids.No
 	c := s.config
 	owner := map[ids.Disk]ids.Node{}
 	var disks []catalog.Inventory
-	for node, inventories := range askAll[[]catalog.Inventory](ctx, c.Endpoint, c.Catalog.State(), opInventories, inventoryLimit) {
+	for node, inventories := range askAll[[]catalog.Inventory](ctx, c.Endpoint, c.Catalog.State(), opInventories, struct{}{}, inventoryLimit) {
 		for _, disk := range inventories {
 			owner[disk.Disk], disks = node, append(disks, disk)
 		}

@@ -112,6 +112,7 @@ func (s *Steward) serveTerm(ctx context.Context, l leader) {
 	var duties sync.WaitGroup
 	duties.Go(func() { watchNodes(ctx, l) })
 	duties.Go(func() { recordProgress(ctx, l) })
+	duties.Go(func() { closeGaps(ctx, l) })
 	duties.Go(func() { enrol(ctx, l) })
 	duties.Go(func() { s.electoral.keep(ctx, l) })
 	duties.Go(func() { s.mediator.keep(ctx, l) })

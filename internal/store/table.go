@@ -15,6 +15,7 @@ type table struct {
 	tombstones map[*object]struct{}
 	marks      map[ids.Volume]mark
 	thin       thinMaps
+	drops      dropCounts
 	used       int64
 	// undos are the objects that have an UndoLayer, and undoBytes is its part of used.
 	undos     map[*object]struct{}
@@ -140,6 +141,7 @@ func (t *table) setLayer(o *object, id ids.Layer, to outline, slot uint32) {
 	t.volumes[o.key.Volume].blocks += int64(to.blocks) - int64(from.blocks)
 	o.layers[i] = layer{id: id, digest: to.digest, spans: to.spans, blocks: to.blocks, slot: slot}
 	if to.spans == 0 {
+		t.drops.note(o.key.Volume, id)
 		if o.layers = slices.Delete(o.layers, i, i+1); len(o.layers) == 0 {
 			t.tombstones[o] = struct{}{}
 		}
@@ -163,6 +165,7 @@ func (t *table) remove(o *object) {
 			t.changeUndo(o, l.outline(), outline{})
 		}
 		v.blocks -= int64(l.blocks)
+		t.drops.note(k.Volume, l.id)
 		t.thin.drop(layerKey{k, l.id})
 	}
 	delete(t.tombstones, o)
