@@ -178,15 +178,26 @@ func TestF33RebuildLeavesGuestsTheirSpace(t *testing.T) {
 }
 
 // An overwrite of a shard keeps the old blocks until it is settled.
-func TestF33CodedOverwritesGoOnWhenFull(t *testing.T) {
+func TestF33CodedOverwritesLeaveOtherGuestsTheirSpace(t *testing.T) {
 	play(t, 3, func(c scene) {
-		v := c.CreateWith("a", 256*sim.MiB, code21)
-		end := c.fillUp(v, 0)
-		for round := range uint64(3) {
-			for off := int64(0); off+256*sim.KiB <= end; off += 256 * sim.KiB {
-				v.Write(off, sim.Pattern(round+2, 256*sim.KiB))
+		const object, spare = 4 * sim.MiB, 4 * sim.MiB
+		v, other := c.CreateWith("a", 256*sim.MiB, code21), c.CreateWith("other", spare, code21)
+		end := c.fillUp(v, 0)/object*object - spare
+		v.Trim(end, 2*spare)
+		c.checkpointed()
+		v.Stall = 0
+		for round := range int64(3) {
+			for off := int64(0); off < end; off += object {
+				v.Write(off, sim.Pattern(uint64(round+2), object))
+				if u := c.Node("n1").Parts().Stores[0].Usage(); u.Used > u.Size {
+					c.Fatalf("undos have taken the disk to %d bytes of %d", u.Used, u.Size)
+				}
 			}
+			other.Write(round*sim.MiB, sim.Pattern(1, 256*sim.KiB))
 		}
-		c.CheckEveryCopy(v)
-	}, sim.DiskSize(12*sim.MiB))
+		if stall := max(v.Stall, other.Stall); stall > 100*time.Millisecond {
+			c.Errorf("a guest waited %v for space", stall)
+		}
+		c.healed(v, other)
+	}, sim.DiskSize(24*sim.MiB))
 }
