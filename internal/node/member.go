@@ -115,13 +115,13 @@ func (m *member) startServices(c Config) {
 		Disks: m.disks.probers(), Missing: m.disks.missing, Log: c.Log,
 	})
 	m.Replicas = replica.Start(replica.Config{
-		Self: m.Self, Catalog: m.Catalog, Proposer: m.Consensus, Endpoint: m.Endpoint, Stores: m.Stores, CloneCache: c.CloneCache,
+		Self: m.Self, Catalog: m.Catalog, Proposer: m.Consensus, Applied: m.applied, Endpoint: m.Endpoint, Stores: m.Stores, CloneCache: c.CloneCache,
 		Leased: m.Consensus.Leased, Synced: m.Consensus.Synced(), Suspect: m.Steward.Suspect, Relieve: m.Steward.Relieve, Log: c.Log,
 	})
 	steward.ServeRecords(m.Endpoint, m.Replicas)
 	m.Recovery = recovery.Start(recovery.Config{
 		Catalog: m.Catalog, Proposer: m.Consensus, Replicas: m.Replicas, Placing: m.Steward.PlacementPending,
-		Applied: m.applied, AwaitTurn: m.Steward.AwaitTurn, FS: c.FS, Dir: c.Dir, Log: c.Log,
+		AwaitTurn: m.Steward.AwaitTurn, FS: c.FS, Dir: c.Dir, Log: c.Log,
 	})
 	m.Gateway = volume.NewGateway(volume.Config{
 		Self: m.Self, Catalog: m.Catalog, Consensus: m.Steward.Urgent(), Replicas: m.Replicas, Endpoint: m.Endpoint,

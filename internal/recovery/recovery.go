@@ -20,8 +20,6 @@ type Config struct {
 	Catalog  *catalog.Catalog
 	Proposer catalog.Proposer
 	Replicas *replica.Service
-	// Applied returns how far this node has applied Raft's log.
-	Applied func() (term, index uint64)
 	// Placing reports whether the leader has yet to give some group a new home.
 	Placing func(*catalog.State) bool
 	// AwaitTurn returns when this node may propose changes to many groups.

@@ -8,7 +8,6 @@ import (
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/poll"
 	"github.com/kelpie/kelpie/internal/replica"
-	"github.com/kelpie/kelpie/internal/store"
 )
 
 // Each disk keeps two records of the catalog. Its stamp lets it notice a catalog that has gone
@@ -50,11 +49,7 @@ func (s *Service) follow(ctx context.Context, d *replica.Disk, save func(*catalo
 
 func (s *Service) stamper(d *replica.Disk) func(context.Context) {
 	return func(ctx context.Context) {
-		s.follow(ctx, d, func(state *catalog.State) (time.Duration, error) {
-			stamp := store.Stamp{Era: uint64(state.History.Era), Epoch: state.Epoch}
-			stamp.Term, stamp.Index = s.node.Applied()
-			return stampEvery, d.Store().SetStamp(stamp)
-		})
+		s.follow(ctx, d, func(*catalog.State) (time.Duration, error) { return stampEvery, d.Stamp() })
 	}
 }
 

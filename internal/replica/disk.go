@@ -27,6 +27,7 @@ type Disk struct {
 	service *Service
 	leased  func() bool
 
+	stamper    stamper
 	admission  admission
 	findings   findings
 	undosCrowd atomic.Bool // As the store last said.
@@ -43,6 +44,7 @@ type Disk struct {
 func newDisk(s *Service, st *store.Store) *Disk {
 	d := &Disk{
 		id: st.Label().Disk, store: st, service: s, leased: s.leased,
+		stamper: stamper{turn: make(chan struct{}, 1)},
 		locks:   locks{held: map[store.Key]chan struct{}{}},
 		backlog: backlog{grew: make(chan struct{}, 1), keys: map[store.Key]bool{}, seen: map[ids.Volume]ids.Epoch{}},
 	}
@@ -150,7 +152,10 @@ func (d *Disk) tryLock(a address) (view, bool) {
 		return view{}, false
 	}
 	v, err := d.current(a)
-	if err != nil || !d.inSync(v.group) || d.locks.try(v.key) != nil {
+	if err != nil || !d.inSync(v.group) || !d.stamper.covers(a.Volume, v.volume.Generation, v.volume.Top()) {
+		return view{}, false
+	}
+	if d.locks.try(v.key) != nil {
 		return view{}, false
 	}
 	now, err := d.current(a) // As in lock.
@@ -214,6 +219,11 @@ func (d *Disk) stillCurrent(a address) error {
 
 // apply changes a locked object.
 func (d *Disk) apply(c store.Change) (store.Info, error) {
+	if !d.stamper.covers(c.Key.Volume, c.Version.Generation, c.Layer) {
+		if err := d.Stamp(); err != nil {
+			return store.Info{}, err
+		}
+	}
 	info, err := d.store.Apply(c)
 	if err == nil {
 		d.changed(c, info)

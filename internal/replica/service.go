@@ -49,6 +49,8 @@ type Config struct {
 	// Synced is closed once the catalog is at least as new as it was before
 	// the node last stopped. Until then the node cannot tell whom to refuse.
 	Synced <-chan struct{}
+	// Applied returns how far this node has applied Raft's log.
+	Applied func() (term, index uint64)
 	// Suspect asks the leader to look at a disk. It returns a node that has
 	// found the disk healthy, or 0.
 	Suspect func(context.Context, ids.Disk) (ids.Node, error)
@@ -64,6 +66,7 @@ type Service struct {
 	log      *slog.Logger
 	disks    localDisks
 	leased   func() bool
+	applied  func() (term, index uint64)
 	synced   <-chan struct{}
 	peers    *peers
 	tasks    *tasks
@@ -79,7 +82,7 @@ type Service struct {
 // Start registers the service with the endpoint, which must not have started.
 func Start(c Config) *Service {
 	s := &Service{
-		catalog: c.Catalog, proposer: c.Proposer, log: c.Log, leased: c.Leased, synced: c.Synced,
+		catalog: c.Catalog, proposer: c.Proposer, log: c.Log, leased: c.Leased, applied: c.Applied, synced: c.Synced,
 		tasks: newTasks(), origins: cache.New(c.CloneCache),
 	}
 	s.guests.start = time.Now()

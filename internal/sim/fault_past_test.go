@@ -155,6 +155,24 @@ func TestF17DataThatNoCatalogKnowsIsKept(t *testing.T) {
 	})
 }
 
+// The old catalog is one claim short. It must not be able to make that up by itself.
+func TestF17ClaimJustBeforeThePowerFails(t *testing.T) {
+	play(t, 1, func(c scene) {
+		v := c.Create("a", ids.Index(4).Offset())
+		restore := c.backUpDirectories(c.Node("n1"))
+		c.fill(v, 1, 4, ids.BlockSize)
+		restore()
+		v = v.Via("n1")
+		if v.TryWrite(c.Within(20*time.Second), ids.BlockSize, sim.Pattern(9, ids.BlockSize)) == nil {
+			c.Fatal("a write was acknowledged under the old catalog")
+		}
+		c.recovers()
+		c.holds(v, 1, 0, 4)
+		c.fill(v, 2, 4, ids.BlockSize)
+		c.holds(v, 2, 0, 4)
+	})
+}
+
 // Two nodes are restored whole, disks too, and go on while the third is off.
 func TestF17DiskOfAnotherHistoryIsNeitherUsedNorErased(t *testing.T) {
 	play(t, 3, func(c scene) {
