@@ -30,7 +30,7 @@ func (c scene) falls(n *sim.Node, during time.Duration) (count int) {
 
 // trickle writes a block a second, so that no write queues behind another.
 func (c scene) trickle(v *sim.Volume) (stop func()) {
-	return layered{c.Cluster}.repeatedly(time.Second, func(ctx context.Context, n uint64) error {
+	return layered(c).repeatedly(time.Second, func(ctx context.Context, n uint64) error {
 		return v.TryWrite(ctx, 0, sim.Pattern(n, ids.BlockSize))
 	})
 }

@@ -121,7 +121,7 @@ func TestStalledReadOfACloneNamesItsOriginsDisk(t *testing.T) {
 		v := c.CreateCopies("base", 4*sim.MiB, 1)
 		v.Write(0, sim.Pattern(1, ids.BlockSize))
 		holder := c.holders(v, 0)[0]
-		layers := layered{c.Cluster}
+		layers := layered(c)
 		clone := layers.clone(layers.snapshot(v, "v1"), "db").Via(c.follower(holder.Name).Name)
 		c.Kill(holder.Name)
 		c.waits(func(ctx context.Context) error {
