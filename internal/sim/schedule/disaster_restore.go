@@ -95,6 +95,8 @@ func (s *disaster) restoreDirectories() bool {
 		h.System.Restore(h.backup.system)
 	})
 	s.rewound, s.everRewound = true, true
+	// A directory and a disk from one backup agree with each other, and make a sound old node.
+	s.amnesia = s.amnesia || slices.ContainsFunc(s.hosts, func(h *host) bool { return h.wentBack })
 	return true
 }
 

@@ -159,6 +159,9 @@ func (s *disaster) recoverCluster() bool {
 	}
 	for _, h := range s.running() {
 		s.inspect()
+		if h.Parts() == nil {
+			continue // It has ended meanwhile.
+		}
 		// No inspection until the command ends: what counts is what the disks held before it.
 		result, err := h.Admin().Recover(s.Patiently())
 		s.Tracef("%s has tried to recover the cluster: %+v, error %q", h.Name, result, fmt.Sprint(err))
