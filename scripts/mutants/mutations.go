@@ -46,6 +46,9 @@ var mutations = []mutation{
 	{"F15: a returning disk erases its former copies", disasters, []edit{discardAtOnce, {
 		"internal/replica/collect.go",
 		"whole: c.placed && state.Whole(g)", "whole: true",
+	}, {
+		"internal/replica/collect.go",
+		"return offered && epoch == g.Epoch", "return true || offered && epoch == g.Epoch",
 	}}},
 	{"F16 in the catalog: recover goes on from any home disk", search, recoverFromAnyHome},
 	{"F16: recover loses what a running disk holds", disasters, recoverFromAnyHome},
