@@ -5,6 +5,7 @@ import (
 	"compress/gzip"
 	"errors"
 	"fmt"
+	"sync"
 
 	"github.com/kelpie/kelpie/internal/pki"
 )
@@ -13,16 +14,21 @@ import (
 // one, so that the catalog can be brought up to date if the nodes' directories go back in time.
 type Backup []byte
 
+// compressors are kept, since each takes a megabyte to make.
+var compressors = sync.Pool{New: func() any {
+	w, _ := gzip.NewWriterLevel(nil, gzip.BestSpeed) // It refuses only a bad level.
+	return w
+}}
+
 // Backup returns a backup of this state.
 func (s *State) Backup() (Backup, error) {
 	public := *s
 	public.Authority, public.Tokens = pki.Authority{}, nil
 	var packed bytes.Buffer
-	w, err := gzip.NewWriterLevel(&packed, gzip.BestSpeed)
-	if err != nil {
-		return nil, err
-	}
-	err = errors.Join(Dump{state: &public}.Write(w), w.Close())
+	w := compressors.Get().(*gzip.Writer)
+	defer compressors.Put(w)
+	w.Reset(&packed)
+	err := errors.Join(Dump{state: &public}.Write(w), w.Close())
 	return packed.Bytes(), err
 }
 
