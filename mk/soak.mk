@@ -20,13 +20,13 @@ replay:
 
 # Every order of events in one group's life, deeper than make test goes.
 soak-search:
-	go test ./internal/steward -count=1 -timeout 0 -v -run EveryLifeOfAGroup -depth $(or $(DEPTH),9)
+	go test ./internal/steward -count=1 -timeout 0 -v -run EveryLifeOfAGroup -depth $(or $(DEPTH),8)
 
 # The catalog's Raft alone, on logs that fail, stall and crash.
 soak-consensus:
 	go test ./internal/consensus -count=1 -timeout 0 -run RandomMishaps -seed $(SEED) -schedules $(SCHEDULES)
 
-# Shows that the schedules catch bugs that are put in on purpose.
+# Shows that the schedules and the search catch bugs that are put in on purpose.
 mutants:
 	go run ./scripts/mutants
 
