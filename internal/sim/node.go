@@ -3,11 +3,13 @@ package sim
 import (
 	"context"
 	"fmt"
+	"path"
 	"sync"
 	"sync/atomic"
 
 	"github.com/kelpie/kelpie/internal/admin"
 	"github.com/kelpie/kelpie/internal/clock"
+	"github.com/kelpie/kelpie/internal/disk"
 	"github.com/kelpie/kelpie/internal/disk/fakedisk"
 	"github.com/kelpie/kelpie/internal/ids"
 	"github.com/kelpie/kelpie/internal/node"
@@ -55,6 +57,20 @@ func (n *Node) newDevice() *fakedisk.Disk {
 func (n *Node) AddDisk() *fakedisk.Disk {
 	n.mu.Lock()
 	defer n.mu.Unlock()
+	return n.addDisk()
+}
+
+// AddMarkedDisk is AddDisk with the file that has a node adopt it while another is missing.
+func (n *Node) AddMarkedDisk() {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	fs := n.addDisk().FS()
+	dir := n.Config.Disks[len(n.Disks)-1].Path
+	n.cluster.OK(fs.MkdirAll(dir))
+	n.cluster.OK(disk.WriteFile(fs, path.Join(dir, node.DiskMarker), nil))
+}
+
+func (n *Node) addDisk() *fakedisk.Disk {
 	device := n.newDevice()
 	n.Disks = append(n.Disks, device)
 	n.Config.Disks = append(n.Config.Disks, node.Disk{Path: fmt.Sprint("/disk", len(n.Disks)), Size: n.cluster.options.diskSize})

@@ -200,6 +200,9 @@ func (s *disaster) inspect() {
 		case st.rotted && st.newestIn(s.heldOn(s.survivors(), st), s.scheme.Needed(), nil) >= st.surviving:
 			// Nothing was deleted, but a write to another stripe has left some shards behind.
 			st.surviving = newest
+		case st.rotted && s.justRemoved():
+			// The removal counted on a block whose rot nobody had seen.
+			st.surviving = newest
 		case s.wasWhole[st.object] || s.whole(st.object):
 			// A whole group is evidence enough to drop a former copy, even if its disks
 			// have just died or rotted unnoticed. It is none to drop one of its own.
@@ -214,6 +217,14 @@ func (s *disaster) inspect() {
 	for _, st := range s.stripes {
 		s.wasWhole[st.object] = s.whole(st.object)
 	}
+}
+
+// justRemoved reports whether the catalog has dropped a node that is not yet written off.
+func (s *disaster) justRemoved() bool {
+	return slices.ContainsFunc(s.survivors(), func(h *host) bool {
+		_, member := s.state.Nodes[h.id]
+		return !member
+	})
 }
 
 // lostMember reports whether one of an object's homes has been destroyed.

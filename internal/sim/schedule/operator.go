@@ -50,7 +50,7 @@ func (s *schedule) addDisk(d dice) {
 	n := s.someNode(d)
 	s.Tracef("%s gets another disk", n.Name)
 	s.tally.fault("disk added")
-	n.AddDisk()
+	n.AddMarkedDisk() // Another of its disks may have failed.
 	s.Stop(n.Name)
 	s.revive(n)
 }
