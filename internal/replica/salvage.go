@@ -42,7 +42,7 @@ func (d *Disk) Salvage(ctx context.Context, state *catalog.State, groups []ids.G
 func (d *Disk) takeIfNewer(ctx context.Context, state *catalog.State, source ids.Disk, theirs objectVersion) error {
 	v, err := d.viewOf(d.state(), theirs.Volume, theirs.Index)
 	if err != nil {
-		return nil //nolint:nilerr // The volume was deleted, which leaves nothing to take.
+		return nil // The volume was deleted, which leaves nothing to take.
 	}
 	if err := d.locks.lock(ctx, v.key); err != nil {
 		return err

@@ -92,9 +92,9 @@ func TestF18OldCopyOfADiskServesNothingStaleAndHarmsNoOther(t *testing.T) {
 	c.KillAll()
 	restore()
 	c.StartAll()
-	verifyFilled(old, "a", objects)
+	verifyFilled(old, objects)
 	c.AwaitHealthy()
-	verifyFilled(old, "a", objects)
+	verifyFilled(old, objects)
 	rig.Contains(t, strings.Join(n1.Status().Warnings, "\n"), old.Disks[0]+" lacked writes that it had synced")
 
 	// A neighbour catches up from it, and scrub compares the copies.
@@ -107,6 +107,6 @@ func TestF18OldCopyOfADiskServesNothingStaleAndHarmsNoOther(t *testing.T) {
 		t.Fatalf("scrub found %+v", scrub)
 	}
 	for _, n := range c.Nodes {
-		verifyFilled(n, "a", objects)
+		verifyFilled(n, objects)
 	}
 }

@@ -38,9 +38,9 @@ func fill(t *testing.T, n *rig.Node, volume string, objects ids.Index) *nbd.Clie
 	return client
 }
 
-func verifyFilled(n *rig.Node, volume string, objects ids.Index) {
+func verifyFilled(n *rig.Node, objects ids.Index) {
 	for i := range objects {
-		n.Verify(volume, i.Offset(), headOf(i))
+		n.Verify("a", i.Offset(), headOf(i))
 	}
 }
 
@@ -81,7 +81,7 @@ func TestF15ReturningDiskKeepsTheLastCopy(t *testing.T) {
 	rig.Await(t, "its disk to be up", func() bool { return n1.Status().SizeBytes == 4<<30 })
 	n1.Run("cluster", "set", "recovery-rate", "0")
 	n1.Run("cluster", "recover", "--yes")
-	verifyFilled(n1, "a", objects)
+	verifyFilled(n1, objects)
 }
 
 func TestF24RebootedNodeRejoinsDespiteABadBlock(t *testing.T) {
@@ -124,7 +124,7 @@ func TestF25CodedVolumeIsReadAfterItsWriterAndAnotherNodeDie(t *testing.T) {
 	other.Kill()
 	writer.Kill()
 
-	verifyFilled(reader, "a", objects)
+	verifyFilled(reader, objects)
 	reader.Verify("a", ids.Index(objects+1).Offset(), make([]byte, headSize))
 	awaitProblem(t, reader, "cannot take writes")
 }
