@@ -41,7 +41,7 @@ func (s *disaster) rebuild() {
 		return !s.stranded()
 	})
 	s.await("every group to be whole", func() bool {
-		return !slices.ContainsFunc(s.stripes, func(st *stripe) bool {
+		return s.atRest() && !slices.ContainsFunc(s.stripes, func(st *stripe) bool {
 			return !s.whole(st.object) || s.lostMember(st.object)
 		})
 	})
@@ -57,6 +57,15 @@ func (s *disaster) rebuild() {
 	s.await("a new volume to take a write", s.createVolume)
 	s.pass(time.Millisecond)
 	s.checkEveryCopy()
+}
+
+// atRest reports whether the leader has seen every disk return, and moves no more groups.
+func (s *disaster) atRest() bool {
+	leader := s.Leading()
+	if leader == nil || leader.Parts().Steward.PlacementPending(s.state) {
+		return false
+	}
+	return len(s.hostsThat(func(h *host) bool { return h.serving() && !s.withheld(h) && !s.state.Up(h.disk) })) == 0
 }
 
 func (s *disaster) stranded() bool {
