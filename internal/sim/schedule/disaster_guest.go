@@ -232,6 +232,8 @@ func (s *disaster) read(st *stripe) {
 // mayBeLost reports whether a read of a stripe may give an I/O error.
 func (s *disaster) mayBeLost(st *stripe) bool {
 	switch {
+	case st.acknowledged == 0 && st.rotted && len(s.heldOn(s.inSync(st.object), st)) < s.scheme.Needed():
+		return true // An unanswered write has landed, and then rotted.
 	case st.acknowledged == 0:
 		return s.group(st.object).Unvouched >= s.volume.ID // Nobody knows that it was never written.
 	case st.rotted:
