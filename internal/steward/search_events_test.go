@@ -115,8 +115,9 @@ func (w *world) recover(ids.Disk) bool {
 		return false
 	}
 	survived := w.newest(w.running)
-	if w.scheme.Coded() && survived != w.owed {
-		survived = 0 // A code is owed no older version than the last.
+	// A code is owed no older version than the last, and a recovery calls back no stand-in's shard.
+	if w.scheme.Coded() && w.newest(func(d ids.Disk) bool { return w.running(d) && !w.disks[d].standIn }) != w.owed {
+		survived = 0
 	}
 	c.Unleased = vouched
 	if !w.commit(c) {
@@ -175,7 +176,16 @@ func (w *world) shed(ids.Disk) bool {
 func (w *world) relieve(ids.Disk) bool {
 	c := PlanRelief(w.state, []ids.Group{w.groupID()})
 	c.Unleased = vouched
-	return len(c.Homes) > 0 && w.commit(c)
+	before := w.group()
+	if len(c.Homes) == 0 || !w.commit(c) {
+		return false
+	}
+	for _, d := range w.group().Joining {
+		if !slices.Contains(before.Joining, d) && !before.HasLeft(d) {
+			w.disks[d].standIn = true
+		}
+	}
+	return true
 }
 
 // searchPlans has the moves for each set of disks and homes, which are slow to find.
@@ -215,7 +225,7 @@ func (w *world) fetch(d ids.Disk) bool {
 	if sources < w.scheme.Needed() && *w.held(d) != version {
 		version = 0 // Too few shards are left to make this one.
 	}
-	*w.held(d) = version
+	*w.held(d), w.disks[d].standIn = version, false
 	return true
 }
 

@@ -35,8 +35,9 @@ type world struct {
 }
 
 type modelDisk struct {
-	off    bool
-	shards [searchWidth]dataVersion
+	off     bool
+	standIn bool // It joined before it had copied anything, and is not yet in sync.
+	shards  [searchWidth]dataVersion
 }
 
 func newWorld(t *testing.T, scheme catalog.Scheme) world {
@@ -126,7 +127,7 @@ func (w *world) key() string {
 	for d := ids.Disk(1); d <= searchDisks; d++ {
 		disk, node := w.state.Disks[d], w.state.Nodes[ids.Node(d)]
 		key = append(key, byte(g.ShardOf(d)),
-			bits(w.member(d), w.disks[d].off, w.state.Up(d), disk.Abandoned, node.Down, node.Mode == catalog.Draining))
+			bits(w.member(d), w.disks[d].off, w.state.Up(d), disk.Abandoned, node.Down, node.Mode == catalog.Draining, w.disks[d].standIn))
 		for _, v := range w.disks[d].shards {
 			key = append(key, rank[v])
 		}
