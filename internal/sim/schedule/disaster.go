@@ -2,7 +2,6 @@ package schedule
 
 import (
 	"context"
-	"fmt"
 	"slices"
 	"testing"
 	"testing/synctest"
@@ -150,20 +149,24 @@ func (s *disaster) newestOn(hosts []*host, st *stripe) version {
 }
 
 // heldOn returns the blocks of a stripe on some hosts. Any copy counts. A shard counts only
-// on a disk that the catalog has in sync or as a former holder: a recovery asks no others.
+// where the catalog has it, in sync or with a former holder: a recovery asks for no others.
 func (s *disaster) heldOn(hosts []*host, st *stripe) (blocks []holding) {
 	g := s.group(st.object)
 	for _, h := range hosts {
-		if h.diskGone || g.Coded && !slices.Contains(g.InSync, h.disk) && !g.HasLeft(h.disk) {
-			continue
-		}
 		for _, held := range h.held {
-			if held.stripe == st {
+			if held.stripe == st && !h.diskGone && (!g.Coded || onRecord(g, h.disk, held.shard)) {
 				blocks = append(blocks, held)
 			}
 		}
 	}
 	return blocks
+}
+
+func onRecord(g *catalog.Group, disk ids.Disk, shard ids.Shard) bool {
+	if slices.Contains(g.InSync, disk) {
+		return g.ShardOf(disk) == shard
+	}
+	return slices.ContainsFunc(g.Left, func(d catalog.Departure) bool { return d.Disk == disk && d.Shard == shard })
 }
 
 func (s *disaster) survivors() []*host { return s.hostsThat(func(*host) bool { return true }) }
@@ -172,11 +175,15 @@ func (s *disaster) survivors() []*host { return s.hostsThat(func(*host) bool { r
 func (s *disaster) look() {
 	synctest.Wait()
 	if n := s.Leading(); n != nil && n.Parts().Catalog.State().Epoch >= s.state.Epoch {
+		before := s.state
 		s.state = n.Parts().Catalog.State()
+		s.traceGroups(before)
 	}
 	for _, h := range s.running() {
 		if st := s.Store(h.disk); st != nil && !h.diskGone && st.Err() == nil {
+			before := h.held
 			h.held = holdingsOf(st, s.volume.ID, s.stripes)
+			s.traceLosses(h, before)
 		}
 	}
 }
@@ -239,21 +246,6 @@ func (s *disaster) writeOff() {
 	for _, st := range s.stripes {
 		st.surviving = s.newestOn(s.survivors(), st)
 	}
-}
-
-func (s *disaster) describe(st *stripe) string {
-	g := s.group(st.object)
-	text := fmt.Sprintf("version %d was acknowledged; the group is %v", st.acknowledged, s.volume.Group(st.object))
-	for _, h := range s.hosts {
-		text += fmt.Sprintf("\n%s in zone %s: running %t, gone %t, home %t, in sync %t, holds", h.Name, s.state.Nodes[h.id].Zone,
-			h.Running(), h.gone || h.diskGone, slices.Contains(g.Home, h.disk), slices.Contains(g.InSync, h.disk))
-		for _, held := range h.held {
-			if held.stripe == st {
-				text += fmt.Sprintf(" version %d (shard %d at %v)", held.version, held.shard, held.stored)
-			}
-		}
-	}
-	return text
 }
 
 // pass lets time go by under inspection.

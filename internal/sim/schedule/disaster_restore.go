@@ -30,8 +30,9 @@ func (s *disaster) backUp() bool {
 	return true
 }
 
-// whileOff restores something while some hosts, or all, are switched off.
-func (s *disaster) whileOff(hosts []*host, restore func(*host)) {
+// whileOff restores something while some hosts, or all, are switched off. They start again
+// at most gap apart.
+func (s *disaster) whileOff(hosts []*host, gap time.Duration, restore func(*host)) {
 	off := slices.Clone(hosts)
 	if !s.oneIn(3) {
 		off = s.running()
@@ -49,7 +50,7 @@ func (s *disaster) whileOff(hosts []*host, restore func(*host)) {
 	s.Shuffle(len(off), func(i, j int) { off[i], off[j] = off[j], off[i] })
 	for _, h := range off {
 		s.PowerOn(h.Name)
-		s.pass(s.lapse(time.Millisecond, time.Second))
+		s.pass(s.lapse(time.Millisecond, gap))
 	}
 }
 
@@ -71,7 +72,11 @@ func (s *disaster) restoreDisk() bool {
 	if !recorded && !s.witnessed(h) {
 		return false
 	}
-	s.whileOff([]*host{h}, func(h *host) {
+	gap := time.Second
+	if !recorded {
+		gap = 10 * time.Millisecond // A witness that is late is ejected, and then has no say.
+	}
+	s.whileOff([]*host{h}, gap, func(h *host) {
 		s.Tracef("the disk of %s goes back in time", h.Name)
 		h.Disks[0].Restore(h.backup.disk)
 		h.held, h.wentBack = h.backup.held, true
@@ -90,7 +95,7 @@ func (s *disaster) restoreDirectories() bool {
 	}
 	s.Shuffle(len(hosts), func(i, j int) { hosts[i], hosts[j] = hosts[j], hosts[i] })
 	hosts = hosts[:pick(s.dice, []int{1, len(hosts)/2 + 1, len(hosts)})]
-	s.whileOff(hosts, func(h *host) {
+	s.whileOff(hosts, time.Second, func(h *host) {
 		s.Tracef("the state directory of %s goes back in time", h.Name)
 		h.System.Restore(h.backup.system)
 	})
@@ -127,6 +132,22 @@ func (s *disaster) awaitVetting(h *host) {
 	for began := time.Now(); time.Since(began) < servedWithin && (h.replica() == nil || !vetted()); {
 		s.pass(inspectEvery)
 	}
+}
+
+// takeOutLaterDisks settles what `cluster recover` leaves to the operator: some disks have
+// seen a later catalog, while others have gone on under the older one.
+func (s *disaster) takeOutLaterDisks() {
+	for _, h := range s.running() {
+		if h.replica() != nil && errors.Is(h.replica().Refusal(), replica.ErrOldCatalog) {
+			s.Tracef("the disk of %s is taken out", h.Name)
+			h.Disks[0].Fail(true)
+			h.diskGone = true
+			s.Kill(h.Name)
+			s.PowerOn(h.Name)
+		}
+	}
+	s.amnesia = true
+	s.writeOff()
 }
 
 // replica returns a host's disk as its node has it open, or nil.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/kelpie/kelpie/api"
@@ -167,6 +168,10 @@ func (s *disaster) recoverCluster() bool {
 		s.Tracef("%s has tried to recover the cluster: %+v, error %q", h.Name, result, fmt.Sprint(err))
 		if err == nil {
 			s.noteRecovery(h, result)
+			return true
+		}
+		if strings.Contains(err.Error(), "only one of the two can go on") {
+			s.takeOutLaterDisks()
 			return true
 		}
 		if !catalog.Refused(err, catalog.Conflict) && !api.Is(err, api.Conflict) {
