@@ -43,9 +43,9 @@ func TestF39TheCatalogDoesNotGrowWithRollbacks(t *testing.T) {
 		}
 		time.Sleep(time.Minute)
 		size := c.catalogBytes("a")
-		t.Logf("%d snapshots and rollbacks take %d KiB", rounds, size>>10)
+		c.Logf("%d snapshots and rollbacks take %d KiB", rounds, size>>10)
 		if size > rounds*bytesPerSnapshot {
-			t.Errorf("that is over %d bytes each", bytesPerSnapshot)
+			c.Errorf("that is over %d bytes each", bytesPerSnapshot)
 		}
 		c.check(v, snapshots[1], snapshots[rounds/2], snapshots[rounds-1])
 
@@ -54,7 +54,7 @@ func TestF39TheCatalogDoesNotGrowWithRollbacks(t *testing.T) {
 		}
 		time.Sleep(time.Minute)
 		if size := c.catalogBytes("a"); size > 1000 {
-			t.Errorf("with no snapshot left, the volume takes %d bytes", size)
+			c.Errorf("with no snapshot left, the volume takes %d bytes", size)
 		}
 		c.check(v)
 	})
@@ -76,7 +76,7 @@ func TestF39GapsStayOpenWhileAnyDiskHasTheirBlocks(t *testing.T) {
 			}
 			time.Sleep(2 * time.Minute)
 			if spans := len(c.volume("a").Chain); spans != rounds+2 {
-				t.Fatalf("while a disk is away, the chain shrinks to %d spans", spans)
+				c.Fatalf("while a disk is away, the chain shrinks to %d spans", spans)
 			}
 
 			c.PowerOn("n3")
