@@ -35,9 +35,9 @@ func TestRecoverGoesOnFromTheDiskThatLeftLast(t *testing.T) {
 	r.expect("the older copy may go", r.State().MayDiscard(first, 1, 0), false)
 
 	epoch := r.State().Group(first).Epoch
-	r.do(Salvaged{2, map[ids.Group]ids.Epoch{first: epoch - 1}})
+	r.do(Salvaged{Disk: 2, Groups: map[ids.Group]ids.Epoch{first: epoch - 1}})
 	r.expect("salvaging after an old report", r.State().Group(first).Salvaging, true)
-	r.do(Salvaged{2, map[ids.Group]ids.Epoch{first: epoch}})
+	r.do(Salvaged{Disk: 2, Groups: map[ids.Group]ids.Epoch{first: epoch}})
 	r.expect("writes are taken after it", r.State().TakesWrites(first), true)
 }
 

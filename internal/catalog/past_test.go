@@ -93,18 +93,18 @@ func TestDiskThatReopensBehindItsRecordLeavesItsGroups(t *testing.T) {
 	r.do(RecordProgress{epoch, map[ids.Disk]JournalPosition{1: 100, 2: 100, 3: 100}})
 	r.expect("epoch after a record", r.State().Epoch, epoch)
 
-	r.do(Reopen{1, 100})
+	r.do(Reopen{Disk: 1, Position: 100})
 	r.expectGroup("in sync [1 2 3], joining []")
-	r.do(Reopen{1, 99}, Reopen{2, 99})
+	r.do(Reopen{Disk: 1, Position: 99}, Reopen{Disk: 2, Position: 99})
 	r.expectGroup("in sync [3], joining []")
 	r.expect("one copy takes writes", r.State().TakesWrites(first), false)
 
 	r.do(RecordProgress{epoch, map[ids.Disk]JournalPosition{1: 200}})
 	r.expect("position after a report from before the reopening", r.State().Progress[1].Position, 99)
 
-	r.do(Reopen{3, 99})
+	r.do(Reopen{Disk: 3, Position: 99})
 	r.expectGroup("in sync [3], joining []")
 	r.expect("the last copy is held back", r.State().Progress[3].Regressed, true)
-	r.do(Reopen{3, 100})
+	r.do(Reopen{Disk: 3, Position: 100})
 	r.expect("it is still held back with its newer contents", r.State().Progress[3].Regressed, false)
 }

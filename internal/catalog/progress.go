@@ -21,6 +21,12 @@ type Progress struct {
 	// Regressed is set on a disk that went back in time while some group could not do without
 	// it. It serves nothing until it is opened with its newer contents, or Recover accepts it.
 	Regressed bool `json:",omitempty"`
+	// Rewound is when the catalog last went along with a disk that had gone back. Positions from
+	// before then belong to another past, and cannot be compared with Position.
+	Rewound ids.Epoch `json:",omitempty"`
+	// WentBackTo is the place in Raft's log at which the disk then stood. It tells which of
+	// several such disks is the newer.
+	WentBackTo uint64 `json:",omitempty"`
 }
 
 // RecordProgress notes how far some disks have come. It leaves the epoch as it is, since no
@@ -57,20 +63,32 @@ func (c RecordProgress) record(s *State) {
 type Reopen struct {
 	Disk     ids.Disk
 	Position JournalPosition
+	// Stamped and Index are the epoch and the place in Raft's log of the disk's stamp.
+	Stamped ids.Epoch
+	Index   uint64
 }
 
 func (Reopen) since() Format { return SecondFormat }
+
+// Behind reports whether the disk lacks something that the catalog has recorded of it.
+func (c Reopen) Behind(p Progress) bool { return c.Position < p.Position || c.Stamped < p.Rewound }
 
 func (c Reopen) apply(s *State) error {
 	if _, exists := s.Disks[c.Disk]; !exists {
 		return nil
 	}
-	now := Progress{Position: c.Position, Opened: s.Epoch}
-	known := s.Progress[c.Disk].Position
-	if c.Position < known && !s.demote(c.Disk) {
-		now.Position, now.Regressed = known, true
+	p := s.Progress[c.Disk]
+	wentBack := c.Behind(p)
+	p.Opened, p.Regressed = s.Epoch, false
+	switch {
+	case !wentBack:
+		p.Position = c.Position
+	case s.demote(c.Disk):
+		p.Position, p.Rewound, p.WentBackTo = c.Position, s.Epoch, c.Index
+	default:
+		p.Regressed, p.WentBackTo = true, c.Index
 	}
-	s.Progress = with(s.Progress, c.Disk, now)
+	s.Progress = with(s.Progress, c.Disk, p)
 	return nil
 }
 
@@ -99,7 +117,7 @@ func (s *State) acceptRegressed() {
 		if !s.Progress[disk].Regressed {
 			continue
 		}
-		s.Progress = with(s.Progress, disk, Progress{Opened: s.Epoch})
+		s.Progress = with(s.Progress, disk, Progress{Opened: s.Epoch, Rewound: s.Epoch, WentBackTo: s.Progress[disk].WentBackTo})
 		s.editDisk(disk, func(d *Disk) { d.Fault, d.Abandoned = "", false })
 		s.editGroups(func(_ ids.Group, g Group) Group {
 			g.InSync = minus(g.InSync, disk)

@@ -88,9 +88,9 @@ func (c Rebase) apply(s *State) error {
 		}
 	}
 	s.editNamed(slices.Values(c.Strayed), func(_ ids.Group, g Group) Group {
-		if g.Coded {
-			g.Unvouched = s.LastVolume // Nothing says which of its shards belong together.
-		} else if len(g.InSync) > 0 {
+		// Nothing says which shards belong together, or whether a copy missed a trim.
+		g.Unvouched = s.LastVolume
+		if !g.Coded && len(g.InSync) > 0 {
 			g.InSync, g.Joining, g.Salvaging, g.Short = g.InSync[:1], nil, true, false
 		}
 		return g

@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 
@@ -51,7 +52,7 @@ func (s *State) restartLostGroups() error {
 		if len(g.InSync) == 0 {
 			first := s.newestHolder(&g, disks[id.Number()%len(disks)])
 			g = g.withFormerShardsSeated()
-			g.InSync = []ids.Disk{first}
+			g.InSync = []ids.Disk{cmp.Or(s.newestDecodable(id, &g), first)}
 			g.Salvaging = s.Format >= SecondFormat && !g.Coded
 		} else {
 			// Too few shards are left. They show which stripes were lost.
@@ -76,6 +77,24 @@ func (s *State) newestHolder(g *Group, otherwise ids.Disk) ids.Disk {
 		}
 	}
 	return otherwise
+}
+
+// newestDecodable picks among the shards of a group that left it by going back in time, since
+// the order in which they left says nothing of their age. The others will be made to agree with
+// the one picked, so it is the newest that K are as new as. It is 0 if there are too few.
+func (s *State) newestDecodable(id ids.Group, g *Group) ids.Disk {
+	var rewound []ids.Disk
+	for _, d := range g.Left {
+		if g.Coded && g.Home[d.Shard] == d.Disk && s.Progress[d.Disk].Rewound != 0 && s.Progress[d.Disk].Rewound >= d.Epoch {
+			rewound = append(rewound, d.Disk)
+		}
+	}
+	needed := s.Policies[id.Policy()].Needed()
+	if len(rewound) < needed {
+		return 0
+	}
+	slices.SortStableFunc(rewound, func(a, b ids.Disk) int { return cmp.Compare(s.Progress[b].WentBackTo, s.Progress[a].WentBackTo) })
+	return rewound[needed-1]
 }
 
 // withFormerShardsSeated makes the newest holder of each missing shard home to it again.
@@ -132,16 +151,29 @@ func (s *State) MayCatchUp(id ids.Group, disk ids.Disk) bool {
 type Salvaged struct {
 	Disk   ids.Disk
 	Groups map[ids.Group]ids.Epoch
+	// NoRoom says instead that the disk cannot hold them. The next disk then tries.
+	NoRoom bool `json:",omitempty"`
 }
 
 func (Salvaged) since() Format { return SecondFormat }
 
 func (c Salvaged) apply(s *State) error {
 	s.editNamed(maps.Keys(c.Groups), func(id ids.Group, g Group) Group {
-		if g.Salvaging && c.Groups[id] == g.Epoch && slices.Contains(g.InSync, c.Disk) {
+		if !g.Salvaging || c.Groups[id] != g.Epoch || !slices.Contains(g.InSync, c.Disk) {
+			return g
+		}
+		if c.NoRoom {
+			g.InSync = []ids.Disk{s.diskAfter(c.Disk)}
+		} else {
 			g.Salvaging, g.Epoch = false, s.Epoch
 		}
 		return g
 	})
 	return nil
+}
+
+// diskAfter returns the disk with the next id, or else the first.
+func (s *State) diskAfter(disk ids.Disk) ids.Disk {
+	disks := slices.Sorted(maps.Keys(s.Disks))
+	return disks[(slices.Index(disks, disk)+1)%len(disks)]
 }

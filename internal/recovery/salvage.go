@@ -2,11 +2,14 @@ package recovery
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"time"
 
 	"github.com/kelpie/kelpie/internal/catalog"
 	"github.com/kelpie/kelpie/internal/ids"
+	"github.com/kelpie/kelpie/internal/poll"
+	"github.com/kelpie/kelpie/internal/store"
 )
 
 // groupsToSalvage returns the groups in which a recovery has left a disk to gather what the
@@ -30,14 +33,18 @@ func (c *catchUp) salvage(ctx context.Context, state *catalog.State, groups []id
 	groups = groups[:min(len(groups), atOnce)]
 	gathering, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
-	if err := c.disk.Salvage(gathering, state, groups); err != nil {
+	err := c.disk.Salvage(gathering, state, groups)
+	salvaged := catalog.Salvaged{Disk: c.disk.ID(), Groups: map[ids.Group]ids.Epoch{}, NoRoom: errors.Is(err, store.ErrNoSpace)}
+	if err != nil && !salvaged.NoRoom {
 		return 0, err
 	}
-	salvaged := catalog.Salvaged{Disk: c.disk.ID(), Groups: map[ids.Group]ids.Epoch{}}
+	if salvaged.NoRoom {
+		poll.Sleep(ctx, time.Second) // If no disk has room, the groups go round and round.
+	}
 	for _, id := range groups {
 		salvaged.Groups[id] = state.Group(id).Epoch
 	}
-	if err := c.propose(ctx, salvaged); err != nil {
+	if err := errors.Join(err, c.propose(ctx, salvaged)); err != nil {
 		return 0, err
 	}
 	return len(groups), nil

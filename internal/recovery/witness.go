@@ -22,13 +22,13 @@ const (
 	backupRate = 100 << 10
 )
 
-// follow calls save with each new epoch, and rests as long as that says. It tries again after
+// follow calls save with each new state, and rests as long as that says. It tries again after
 // a failure.
 func (s *Service) follow(ctx context.Context, d *replica.Disk, save func(*catalog.State) (rest time.Duration, err error)) {
-	var saved catalog.Moment
+	var saved *catalog.State
 	for d.Store().Err() == nil {
 		state := s.node.Catalog.State()
-		if _, member := state.Disks[d.ID()]; !member || state.Moment() == saved {
+		if _, member := state.Disks[d.ID()]; !member || state == saved {
 			if !awaitChange(ctx, state) {
 				return
 			}
@@ -36,7 +36,7 @@ func (s *Service) follow(ctx context.Context, d *replica.Disk, save func(*catalo
 		}
 		rest, err := save(state)
 		if err == nil {
-			saved = state.Moment()
+			saved = state
 		} else {
 			s.node.Log.Debug("cannot record the catalog on a disk", "disk", state.DescribeDisk(d.ID()), "error", err)
 			rest = max(rest, longestPause)
@@ -55,13 +55,21 @@ func (s *Service) stamper(d *replica.Disk) func(context.Context) {
 
 func (s *Service) archiver(d *replica.Disk) func(context.Context) {
 	return func(ctx context.Context) {
+		var archived catalog.Moment
 		s.follow(ctx, d, func(state *catalog.State) (time.Duration, error) {
+			if state.Moment() == archived {
+				return 0, nil // Only the disks' progress has changed.
+			}
 			backup, err := s.backups.of(state)
 			if err != nil {
 				return backupEvery, err
 			}
 			rest := max(backupEvery, time.Duration(len(backup))*time.Second/backupRate)
-			return rest, d.SaveBackup(state.Moment(), backup)
+			if err := d.SaveBackup(state.Moment(), backup); err != nil {
+				return rest, err
+			}
+			archived = state.Moment()
+			return rest, nil
 		})
 	}
 }

@@ -93,12 +93,14 @@ func (d *Disk) checkPosition(ctx context.Context) error {
 	if _, listed := before.Disks[d.id]; !listed || before.Format < catalog.SecondFormat {
 		return nil
 	}
-	if err := d.service.propose(ctx, catalog.Reopen{Disk: d.id, Position: d.admission.position}); err != nil {
+	stamp := d.store.Stamp()
+	reopen := catalog.Reopen{Disk: d.id, Position: d.admission.position, Stamped: stamp.Epoch, Index: stamp.Index}
+	if err := d.service.propose(ctx, reopen); err != nil {
 		return err
 	}
-	if lost := before.Progress[d.id].Position - d.admission.position; lost > 0 {
+	if reopen.Behind(before.Progress[d.id]) {
 		d.findings.wentBack.Store(true)
-		d.service.log.Warn("a disk has gone back in time", "disk", before.DescribeDisk(d.id), "journal_bytes_lost", int64(lost))
+		d.service.log.Warn("a disk has gone back in time", "disk", before.DescribeDisk(d.id))
 	}
 	return d.refuseWhile(ctx, ErrRegressed, func(state *catalog.State) bool { return state.Progress[d.id].Regressed })
 }

@@ -50,10 +50,7 @@ func newDisk(s *Service, st *store.Store) *Disk {
 	}
 	d.admission.checked, d.admission.ready = make(chan struct{}), make(chan struct{})
 	d.admission.position = catalog.JournalPosition(st.Position())
-	d.findings.marks = map[ids.Volume]ids.Version{}
-	for _, id := range st.Volumes() {
-		d.findings.marks[id] = st.Mark(id)
-	}
+	d.loadProvenMarks()
 	d.loadDamage()
 	return d
 }

@@ -25,7 +25,7 @@ func (d *Disk) Stamp() error {
 	d.stamper.turn <- struct{}{}
 	defer func() { <-d.stamper.turn }()
 	state := d.state()
-	if saved := d.stamper.saved.Load(); saved != nil && saved.Moment() == state.Moment() {
+	if d.stamper.saved.Load() == state {
 		return nil
 	}
 	stamp := store.Stamp{Era: uint64(state.History.Era), Epoch: state.Epoch}

@@ -22,9 +22,9 @@ const vetAgainAfter = 500 * time.Millisecond
 
 // findings is what vetting has learnt.
 type findings struct {
-	// marks are the volumes' marks as the disk was opened. Later ones prove nothing about what
-	// it held then: a disk takes marks from others.
-	marks map[ids.Volume]ids.Version
+	// marks are those that the disk had proved when it was opened: see proven_marks.go.
+	marks      map[ids.Volume]ids.Version
+	marksSaved bool
 	// lagging has the objects that are newer on another in-sync disk. It is nil if there are none.
 	lagging atomic.Pointer[map[store.Key]lag]
 	// complete is set once no comparison is outstanding.
@@ -108,6 +108,7 @@ func (d *Disk) vet(ctx context.Context) {
 		pause := time.Millisecond
 		if err == nil {
 			doubtful, pause = left, vetAgainAfter
+			d.keepProvenMarks(len(doubtful) > 0)
 			d.open()
 			d.catchUpOnLags(ctx, state)
 		}

@@ -228,9 +228,9 @@ func TestF15FormerCopyGivesBackALostBlock(t *testing.T) {
 				c.checkpointed()
 				rotting, away := c.holders(v, 0)[0], c.holders(v, 0)[1]
 				v = v.Via(rotting.Name)
-				c.OK(c.setMode(api.Member{Node: away.Name}, api.Draining, true)) // So it does not get its place back.
 				c.Stop(away.Name)
 				c.rot(block, rotting.Disks[0])
+				c.OK(c.setMode(api.Member{Node: away.Name}, api.Draining, true)) // So it does not get its place back.
 				time.Sleep(7 * time.Minute)
 				c.says(api.Degraded, "has lost blocks")
 				c.PowerOn(away.Name)
@@ -240,4 +240,31 @@ func TestF15FormerCopyGivesBackALostBlock(t *testing.T) {
 			})
 		})
 	}
+}
+
+// The disk that left last has no room for what the others hold.
+func TestF16RecoveryMovesOnFromADiskThatFills(t *testing.T) {
+	play(t, 5, func(c scene) {
+		const objects = 20
+		v := c.CreateCopies("a", ids.Index(objects).Offset(), 2)
+		c.fill(v, 1, 2, 64*sim.KiB)
+		v.Close()
+		former, last := c.holders(v, 0)[0], c.holders(v, 0)[1]
+		v = v.Via(c.follower(former.Name, last.Name).Name)
+		c.Stop(former.Name)
+		c.fill(v, 2, objects, 4*sim.MiB)
+		v.Close()
+		c.recoveryRate(4 * sim.MiB)
+		c.rebuildAfter(5 * time.Second)
+		time.Sleep(19 * time.Second)
+		c.PowerOff(last.Name)
+		time.Sleep(10 * time.Second)
+		former.Disks[0].SetCapacity(40 * sim.MiB)
+		c.PowerOn(former.Name)
+		time.Sleep(10 * time.Second)
+		c.recoveryRate(0)
+		c.recovers()
+		c.Await("the salvage", func() bool { return c.groups(func(g *catalog.Group) bool { return g.Salvaging }) == 0 })
+		v.Write(0, sim.Pattern(3, ids.BlockSize))
+	}, sim.Groups(1))
 }

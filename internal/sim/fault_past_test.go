@@ -284,3 +284,133 @@ func TestF18SoleCopyThatWentBackServesOnlyAfterRecover(t *testing.T) {
 		})
 	}
 }
+
+// The two newer snapshots hold a whole copy.
+func TestF18EveryDiskIsRestoredAndOneIsOlder(t *testing.T) {
+	for _, scheme := range []catalog.Scheme{{Copies: 3}, code21} {
+		for oldest := range 3 {
+			t.Run(fmt.Sprint(scheme, " oldest n", oldest+1), func(t *testing.T) {
+				play(t, 3, func(c scene) {
+					v := c.CreateWith("a", ids.Index(21).Offset(), scheme)
+					c.fill(v, 1, 10, 64*sim.KiB)
+					c.checkpointed()
+					images := []func(){imageOf(c.Nodes()[oldest].Disks[0])}
+					c.fill(v, 2, 20, 64*sim.KiB)
+					time.Sleep(12 * time.Second)
+					for i, n := range c.Nodes() {
+						if i != oldest {
+							images = append(images, imageOf(n.Disks[0]))
+						}
+					}
+					v.Write(ids.Index(20).Offset(), sim.Pattern(1, 64*sim.KiB))
+					v.Close()
+					time.Sleep(20 * time.Second)
+					c.whileAllAreOff(images...)
+					time.Sleep(30 * time.Second)
+					c.recoversAnywhere()
+					time.Sleep(time.Minute)
+					c.holds(v, 2, 0, 20)
+				})
+			})
+		}
+	}
+}
+
+// A disk is restored from Monday's snapshot, and later from Tuesday's.
+func TestF18SecondSnapshotHasALongerJournal(t *testing.T) {
+	play(t, 5, func(c scene) {
+		v := c.CreateCopies("a", ids.Index(4).Offset(), 2)
+		c.fill(v, 1, 4, ids.BlockSize)
+		v.Close()
+		a, b := c.holders(v, 0)[0], c.holders(v, 0)[1]
+		v = v.Via(c.follower(a.Name, b.Name).Name)
+		c.checkpointed()
+		monday := imageOf(a.Disks[0])
+		for range 50 {
+			c.fill(v, 2, 4, ids.BlockSize)
+		}
+		c.checkpointed()
+		tuesday := imageOf(a.Disks[0])
+		time.Sleep(time.Minute)
+		c.PowerOff(a.Name)
+		monday()
+		c.PowerOn(a.Name)
+		time.Sleep(10 * time.Second)
+		c.AwaitHealthy()
+		c.fill(v, 3, 4, ids.BlockSize)
+		v.Close()
+		time.Sleep(10 * time.Minute)
+		c.PowerOffAll()
+		tuesday()
+		for _, n := range c.Nodes() {
+			if n != b {
+				c.PowerOn(n.Name)
+			}
+		}
+		time.Sleep(30 * time.Second)
+		read := c.readWaits(v, 0)
+		c.PowerOn(b.Name)
+		c.OK(read())
+		c.holds(v, 3, 0, 4)
+	}, sim.Groups(1))
+}
+
+// The last second of the catalog is lost, and a disk that was away still has what was trimmed.
+func TestF17StaleDiskBringsBackNothingThatWasTrimmed(t *testing.T) {
+	play(t, 3, func(c scene) {
+		v := c.filled("a", 8)
+		v.Close()
+		c.checkpointed()
+		restore := c.backUpDirectories(c.Nodes()...)
+		c.Create("b", sim.MiB)
+		time.Sleep(5 * time.Second)
+		c.Stop("n3")
+		v.Trim(0, ids.Index(8).Offset())
+		v.Close()
+		time.Sleep(2 * time.Minute)
+		c.Create("c", sim.MiB)
+		time.Sleep(200 * time.Millisecond)
+		c.Create("d", sim.MiB)
+		time.Sleep(200 * time.Millisecond)
+		restore()
+		time.Sleep(30 * time.Second)
+		c.recoversAnywhere()
+		time.Sleep(time.Minute)
+		c.readBack(v, 8, ids.BlockSize)
+	})
+}
+
+// The disk is up first, so it cannot be compared with the one that stays in sync beside it.
+func TestF18DiskRestartsBeforeItIsCompared(t *testing.T) {
+	play(t, 7, func(c scene) {
+		const objects = 10
+		v := c.Create("a", ids.Index(objects).Offset())
+		c.fill(v, 1, 1, ids.BlockSize)
+		time.Sleep(11 * time.Second)
+		forgetful, others := c.holders(v, 0)[0], c.holders(v, 0)[1:]
+		loseCache := imageOf(forgetful.Disks[0])
+		c.fill(v, 2, objects, ids.BlockSize)
+		v.Close()
+		time.Sleep(100 * time.Millisecond)
+		c.PowerOffAll()
+		loseCache()
+		for _, n := range c.Nodes() {
+			if !slices.Contains(others, n) {
+				c.PowerOn(n.Name)
+			}
+		}
+		time.Sleep(10 * time.Second)
+		c.Stop(forgetful.Name)
+		c.PowerOn(forgetful.Name)
+		time.Sleep(5 * time.Second)
+		for _, n := range c.holders(v, 0) {
+			c.PowerOn(n.Name)
+		}
+		time.Sleep(10 * time.Second)
+		for _, n := range others {
+			c.PowerOn(n.Name)
+		}
+		c.holdsEverywhere(v, 2, objects)
+		c.healed(v)
+	}, sim.Groups(1))
+}

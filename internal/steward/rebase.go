@@ -161,8 +161,10 @@ func unknownHoldings(s *catalog.State, disks []catalog.Inventory) (unknown []cat
 // strayedGroups returns the groups that may have moved without the catalog's knowledge.
 func strayedGroups(s *catalog.State, newHomes map[ids.Policy][][]ids.Disk, disks []catalog.Inventory) (strayed []ids.Group) {
 	for _, d := range disks {
+		// A disk that saw no later catalog was given nothing by one. What it has besides is stale.
+		sawMore := d.Seen.Epoch == 0 || !s.Includes(d.Seen)
 		for _, id := range d.Groups {
-			if g := s.Group(id); g != nil && !slices.Contains(g.InSync, d.Disk) && (!g.Coded || !g.Keeps(d.Disk) && !g.HasLeft(d.Disk)) {
+			if g := s.Group(id); sawMore && g != nil && !slices.Contains(g.InSync, d.Disk) && (!g.Coded || !g.Keeps(d.Disk) && !g.HasLeft(d.Disk)) {
 				strayed = append(strayed, id)
 			}
 			if homes := newHomes[id.Policy()]; id.Number() < len(homes) && !slices.Contains(homes[id.Number()], d.Disk) {
