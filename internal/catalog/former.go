@@ -59,10 +59,10 @@ func (s *State) departures(was, g *Group) []Departure {
 			left = append(left, Departure{Disk: disk, Epoch: s.Epoch, Shard: was.ShardOf(disk)})
 		}
 	}
-	// A disk that was joining has most of its shard, and a recovery may need that. A stand-in
+	// A disk that was joining has most of its copy or shard, and a recovery may need that. A stand-in
 	// may have next to nothing, so it must not hide the disk that it stood in for.
 	for _, disk := range was.Joining {
-		if g.Coded && !was.Short && !slices.Contains(g.Members(), disk) && !g.HasLeft(disk) {
+		if !was.Short && !slices.Contains(g.Members(), disk) && !g.HasLeft(disk) {
 			left = append(left, Departure{Disk: disk, Epoch: s.Epoch, Shard: was.ShardOf(disk)})
 		}
 	}

@@ -121,7 +121,8 @@ func (s *State) CheckRemoval(node ids.Node, disk ids.Disk) error {
 	atRisk := s.volumesNeeding(func(id ids.Group, g *Group) bool {
 		left := func(d ids.Disk) bool { return s.Up(d) && !slices.Contains(disks, d) }
 		policy := s.Policies[id.Policy()]
-		if g.Worth(left) < policy.Needed() && slices.ContainsFunc(disks, func(d ids.Disk) bool { return s.mayHold(g, d) }) {
+		unreadable := g.Salvaging || g.Worth(left) < policy.Needed()
+		if unreadable && slices.ContainsFunc(disks, func(d ids.Disk) bool { return s.mayHold(g, d) }) {
 			return true // What it holds may be all that a recovery could go on from.
 		}
 		minimum := policy.Minimum()
