@@ -23,7 +23,7 @@ build:
 # Every test. It first installs the tools that they drive.
 test:
 	scripts/deps test
-	go test ./...
+	go test -timeout 15m ./...
 
 # The concurrent packages under the race detector, which needs a C compiler.
 race:

@@ -166,12 +166,15 @@ func (c Leave) apply(s *State) error {
 type Promote struct {
 	Disk   ids.Disk
 	Groups map[ids.Group]ids.Epoch
+	// Position is how far its journal had come by then. It is 0 under the first format.
+	Position JournalPosition `json:",omitempty"`
 }
 
 func (c Promote) apply(s *State) error {
 	s.editNamed(maps.Keys(c.Groups), func(id ids.Group, g Group) Group {
 		if c.Groups[id] == g.Epoch && slices.Contains(g.Joining, c.Disk) {
 			g.InSync, g.Joining = plus(g.InSync, c.Disk), minus(g.Joining, c.Disk)
+			s.reached(c.Disk, c.Position)
 		}
 		return g
 	})

@@ -17,7 +17,7 @@ func (r *rig) expectGroup(want string) {
 }
 
 func (r *rig) promotion(disk ids.Disk) Promote {
-	p := Promote{disk, map[ids.Group]ids.Epoch{}}
+	p := Promote{Disk: disk, Groups: map[ids.Group]ids.Epoch{}}
 	for id, g := range r.State().Groups() {
 		p.Groups[id] = g.Epoch
 	}

@@ -58,6 +58,15 @@ func (c RecordProgress) record(s *State) {
 	s.Progress = all
 }
 
+// reached records a disk's position as it comes in sync. If it then lost what it had just
+// fetched, its marks would pass the missing objects off as deleted.
+func (s *State) reached(disk ids.Disk, position JournalPosition) {
+	if p := s.Progress[disk]; position > p.Position {
+		p.Position = position
+		s.Progress = with(s.Progress, disk, p)
+	}
+}
+
 // Reopen says where a disk's journal stood when it was opened. The disk serves nothing before
 // that, so it can leave groups with no wait for a lease.
 type Reopen struct {

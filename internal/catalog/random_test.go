@@ -119,12 +119,13 @@ func (d dice) onDisks() []Command {
 	home := rapid.Permutation(disks).Draw(d.t, "home")[:min(scheme.Width(), len(disks))]
 	place := Place{map[ids.Group][]ids.Disk{group: home}}
 	member := oneOf(d, d.s.Group(group).Home...)
+	promote := Promote{Disk: member, Groups: epochs}
 	return []Command{
 		AddNode{nodeNamed(fmt.Sprint("n", d.s.LastNode+1))}, announce(node), announce(node),
 		SetMode{Node: node, Mode: oneOf(d, Active, Draining, Maintenance)},
 		RemoveNode{unleased, node}, RemoveDisk{unleased, disk}, Recover{unleased, nil, []ids.Disk{disk}},
 		down(disk), down(member), Eject{Unleased: unleased, Surplus: disks}, Abandon{disks}, Revive{nodes, disks}, Revive{nodes, disks},
 		place, place, Join{member, groups}, Join{member, groups}, Join{member, groups}, Leave{member, groups},
-		Promote{member, epochs}, Promote{member, epochs}, Promote{member, epochs}, d.r.claiming(1, client("a"), node),
+		promote, promote, promote, d.r.claiming(1, client("a"), node),
 	}
 }

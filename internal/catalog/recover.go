@@ -149,8 +149,9 @@ func (s *State) MayCatchUp(id ids.Group, disk ids.Disk) bool {
 // Salvaged says that a disk has taken the newest version of every object from all other
 // disks, in those groups that are still at the epoch under which it did so.
 type Salvaged struct {
-	Disk   ids.Disk
-	Groups map[ids.Group]ids.Epoch
+	Disk     ids.Disk
+	Groups   map[ids.Group]ids.Epoch
+	Position JournalPosition
 	// NoRoom says instead that the disk cannot hold them. The next disk then tries.
 	NoRoom bool `json:",omitempty"`
 }
@@ -166,6 +167,7 @@ func (c Salvaged) apply(s *State) error {
 			g.InSync = []ids.Disk{s.diskAfter(c.Disk)}
 		} else {
 			g.Salvaging, g.Epoch = false, s.Epoch
+			s.reached(c.Disk, c.Position)
 		}
 		return g
 	})

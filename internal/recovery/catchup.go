@@ -148,6 +148,9 @@ func (c *catchUp) join(ctx context.Context, groups []ids.Group) (int, error) {
 		return 0, err
 	}
 	promote := catalog.Promote{Disk: id, Groups: map[ids.Group]ids.Epoch{}}
+	if state.Format >= catalog.SecondFormat {
+		promote.Position = catalog.JournalPosition(c.disk.Store().Position())
+	}
 	for _, g := range level {
 		promote.Groups[g] = state.Group(g).Epoch
 	}

@@ -41,6 +41,7 @@ func (c *catchUp) salvage(ctx context.Context, state *catalog.State, groups []id
 	if salvaged.NoRoom {
 		poll.Sleep(ctx, time.Second) // If no disk has room, the groups go round and round.
 	}
+	salvaged.Position = catalog.JournalPosition(c.disk.Store().Position())
 	for _, id := range groups {
 		salvaged.Groups[id] = state.Group(id).Epoch
 	}

@@ -414,3 +414,21 @@ func TestF18DiskRestartsBeforeItIsCompared(t *testing.T) {
 		c.healed(v)
 	}, sim.Groups(1))
 }
+
+// The disk has the volume's mark from its other groups, so what it lacks looks deleted.
+func TestF18DiskLosesWhatItHasJustFetched(t *testing.T) {
+	play(t, 4, func(c scene) {
+		const objects = 40
+		v := c.filled("a", objects)
+		v.Close()
+		c.rebuildAfter(time.Second)
+		time.Sleep(time.Minute)
+		loseCache := imageOf(c.Node("n1").Disks[0])
+		c.PowerOff("n4")
+		c.Await("the rebuild", func() bool { return len(c.keysOn("n1", v)) == objects })
+		c.awaitRebuilt()
+		c.whileAllAreOff(loseCache)
+		c.healed(v)
+		c.holdsEverywhere(v, uint64(c.Ref("a").Volume), objects)
+	})
+}
