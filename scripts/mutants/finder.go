@@ -41,7 +41,7 @@ var (
 func (f finder) run(overlay string, first, count int) (*catch, error) {
 	args := []string{"test", "-overlay=" + overlay, "-vet=off", "-count=1", "-failfast", "-timeout=1h"}
 	if f == search {
-		args = append(args, "./internal/steward", "-run=^TestEveryLifeOfAGroup$")
+		args = append(args, "./internal/steward", "-run=^TestEveryLifeOfAGroup$", "-depth=7")
 	} else {
 		args = append(args, "./internal/sim", "-v", "-run=^TestRandomSchedules$",
 			"-kind="+string(f), fmt.Sprint("-seed=", first), fmt.Sprint("-schedules=", count))
