@@ -5,7 +5,7 @@ import (
 	"compress/gzip"
 	"errors"
 	"fmt"
-	"sync"
+	"sync/atomic"
 
 	"github.com/kelpie/kelpie/internal/pki"
 )
@@ -14,19 +14,19 @@ import (
 // one, so that the catalog can be brought up to date if the nodes' directories go back in time.
 type Backup []byte
 
-// compressors are kept, since each takes a megabyte to make.
-var compressors = sync.Pool{New: func() any {
-	w, _ := gzip.NewWriterLevel(nil, gzip.BestSpeed) // It refuses only a bad level.
-	return w
-}}
+// spareCompressor is kept between backups, since one takes a megabyte to make.
+var spareCompressor atomic.Pointer[gzip.Writer]
 
 // Backup returns a backup of this state.
 func (s *State) Backup() (Backup, error) {
 	public := *s
 	public.Authority, public.Tokens = pki.Authority{}, nil
 	var packed bytes.Buffer
-	w := compressors.Get().(*gzip.Writer)
-	defer compressors.Put(w)
+	w := spareCompressor.Swap(nil)
+	if w == nil {
+		w, _ = gzip.NewWriterLevel(nil, gzip.BestSpeed) // It refuses only a bad level.
+	}
+	defer spareCompressor.Store(w)
 	w.Reset(&packed)
 	err := errors.Join(Dump{state: &public}.Write(w), w.Close())
 	return packed.Bytes(), err
