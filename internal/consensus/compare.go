@@ -188,7 +188,10 @@ func (c *comparer) giveUp(others []ids.Node) {
 	})
 	// If the mark is lost, the next start compares again before it serves.
 	_ = m.config.Storage.flushWithin(m.ctx, stuckLimit)
-	m.fail(fmt.Errorf("%w (%s)\nStart it again: it then fetches theirs. If this recurs, test the host's memory.", ErrDiverged, names))
+	m.fail(fmt.Errorf("%w (%s)\n"+
+		"If they were restored from backups or snapshots, this node may have the only current data: "+
+		"keep a copy of its --dir and disks.\n"+
+		"Otherwise start it again: it then fetches theirs. If this recurs, test the host's memory.", ErrDiverged, names))
 }
 
 // vouch returns nil if a leader may send a follower its snapshot, or entries of the

@@ -48,6 +48,7 @@ type Member struct {
 	lease      *lease
 	history    *history
 	comparer   *comparer
+	peerFloor  peerFloor
 	lastDigest atomic.Pointer[digest]
 	synced     chan struct{}
 	caughtUp   func() // Closes synced, once.
@@ -68,6 +69,7 @@ func newMember(c Config) *Member {
 		view: newView(), lease: newLease(c.Clock), history: new(history),
 	}
 	m.comparer = &comparer{member: m, turn: make(chan struct{}, 1)}
+	m.peerFloor.asked = make(chan struct{})
 	m.ctx, m.cancel = context.WithCancelCause(context.Background())
 	m.caughtUp = sync.OnceFunc(func() { close(m.synced) })
 	m.close = sync.OnceValue(m.stop)
@@ -87,6 +89,7 @@ func Start(c Config) (*Member, error) {
 	m.engine.Store(e)
 	m.register()
 	e.begin()
+	m.tasks.Go(m.askForFloors)
 	m.tasks.Go(m.seek)
 	m.tasks.Go(m.rejoin)
 	m.tasks.Go(m.comparer.run)

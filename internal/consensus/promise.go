@@ -50,8 +50,8 @@ func (m *Member) Abstains() bool { return m.config.Storage.abstains() != nil }
 
 // ineligible returns why this node may not stand for election, or nil.
 func (e *engine) ineligible() error {
-	_, _, behind := e.behind()
-	if behind {
+	floor := e.member.awaitFloor()
+	if e.Storage.get().end().Before(floor) {
 		return errBehind
 	}
 	return e.Storage.abstains()
@@ -59,7 +59,8 @@ func (e *engine) ineligible() error {
 
 // mayVoteFor reports whether a candidate whose log ends there may be put to Raft.
 func (e *engine) mayVoteFor(last Position) bool {
-	return e.Storage.abstains() == nil && !last.Before(e.floor())
+	floor := e.member.awaitFloor()
+	return e.Storage.abstains() == nil && !last.Before(floor)
 }
 
 // candidateID returns the id under which a candidate is put to Raft. Raft refuses one that

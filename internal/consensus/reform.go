@@ -32,7 +32,7 @@ func (m *Member) Reform(ctx context.Context, giveUp func(*catalog.State) catalog
 		return fmt.Errorf("cannot write the catalog's log: %w", err)
 	}
 	return m.restart(ctx, func(old *engine) error {
-		past := m.config.floor()
+		past := m.floor()
 		for _, floor := range floors {
 			past = Position{max(past.Term, floor.Term), max(past.Index, floor.Index)}
 		}

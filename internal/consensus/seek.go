@@ -35,10 +35,12 @@ type Standing struct {
 	Leader ids.Node
 	Term   uint64
 	Log    Position
-	// Floor is past Log if the node has lost entries that it had applied.
-	Floor  Position `json:",omitzero"`
-	Epoch  ids.Epoch
-	Voters []ids.Node
+	// Floor is past Log if the node lacks entries that it, or a node that it asked, had applied.
+	Floor Position `json:",omitzero"`
+	// Applied is committed, which Log may not be. It is zero if the node runs an older release.
+	Applied Position `json:",omitzero"`
+	Epoch   ids.Epoch
+	Voters  []ids.Node
 	// Abstains is set while the node does not vote: it cannot save its log, or is Rejoining.
 	Abstains bool `json:",omitempty"`
 	// Rejoining is set while the node lacks part of the log that it had, because of damage.
@@ -55,11 +57,11 @@ func (m *Member) standing(ctx context.Context, _ ids.Node, q standingRequest) (S
 	if m.ctx.Err() != nil {
 		return Standing{}, context.Cause(m.ctx)
 	}
-	floor := m.config.floor()
+	floor := m.floor()
 	storage := m.config.Storage
 	s := Standing{
 		Name: m.config.Name, Log: storage.get().end(), Floor: floor, Epoch: m.config.Catalog.State().Epoch, Voters: m.Voters(),
-		Abstains: m.Abstains(), Rejoining: storage.Rejoining() != "",
+		Applied: m.Applied(), Abstains: m.Abstains(), Rejoining: storage.Rejoining() != "",
 	}
 	if q.Trial > 0 && !s.Rejoining {
 		s.Abstains = storage.tryWrite(ctx, q.Trial) != nil
@@ -97,6 +99,8 @@ func (m *Member) poll(ctx context.Context, nodes []ids.Node, q standingRequest) 
 		if m.noteRefusal(err); err != nil {
 			return
 		}
+		m.peerFloor.raise(s.Floor)
+		m.peerFloor.raise(s.Applied)
 		if s.Leader != 0 && s.Leader != m.config.Self {
 			m.view.hint(s.Leader, s.Term)
 		}

@@ -32,9 +32,13 @@ func (p *Parts) applied() (term, index uint64) {
 
 // oldLogTroubles explains why a node whose directory was restored elects no leader.
 func (p *Parts) oldLogTroubles(c Config) []health.Trouble {
-	_, _, behind := p.Consensus.Behind()
-	if !behind || p.Consensus.Leader() != 0 || c.Storage.Rejoining() != "" { // Damage has its own report.
+	if !p.Consensus.BehindPeers() || p.Consensus.Leader() != 0 || c.Storage.Rejoining() != "" { // Damage has its own report.
 		return nil
+	}
+	_, _, behindOwnDisks := p.Consensus.Behind()
+	if !behindOwnDisks {
+		return []health.Trouble{{Problem: fmt.Sprintf("the catalog of node %s is older than another node's, as after downtime or a restore\n"+
+			"Start every node. If there is still no leader, see: kelpie cluster recover --help", c.Name)}}
 	}
 	problem := fmt.Sprintf("the catalog in %s on node %s is older than its disks have seen, as after a restore from a backup\n"+
 		"Start every node: one with a later catalog brings this one up to date. If none has one, "+

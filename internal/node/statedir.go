@@ -173,6 +173,7 @@ func (d *stateDir) disputed() health.Trouble {
 	}
 	return health.Trouble{Grave: true, Problem: fmt.Sprintf(
 		"the catalog of node %s differs from that of %s, and no majority says which is right\n"+
+			"A host that was restored from a backup or a snapshot can cause this. "+
 			"Start the voters that are down. Failing that, compare what the nodes list, stop the wrong one, "+
 			"move its directory %s away, and start it again.",
 		d.config.Name, consensus.NameNodes(d.catalog.State(), others...), filepath.Join(d.config.Dir, "catalog"))}
