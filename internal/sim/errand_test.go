@@ -67,7 +67,7 @@ func TestF31ARestartReleasesEveryErrandsClaim(t *testing.T) {
 					}()
 					c.awaitWriter()
 					end(c.Cluster, "n3")
-					<-done // The command loses its node, so it may fail.
+					c.Tracef("the command has ended: %v", <-done) // It loses its node, so it may fail.
 					if !claimed(c.State()) {
 						t.Fatal("the errand ended before its node did")
 					}

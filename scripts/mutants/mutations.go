@@ -61,7 +61,7 @@ var mutations = []mutation{
 	}}},
 	{"F18: a disk that has gone back in time stays in sync", disasters, []edit{{
 		"internal/catalog/progress.go",
-		"c.Position < known &&", "false &&",
+		"wentBack := c.Behind(p)", "wentBack := false",
 	}, {
 		"internal/replica/vet.go",
 		"doubtful = append(doubtful, id)", "_ = id",

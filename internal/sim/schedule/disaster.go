@@ -207,6 +207,8 @@ func (s *disaster) inspect() {
 		case st.rotted && st.newestIn(s.heldOn(s.survivors(), st), s.scheme.Needed(), nil) >= st.surviving:
 			// Nothing was deleted, but a write to another stripe has left some shards behind.
 			st.surviving = newest
+		case st.unprovable || st.forfeit:
+			st.surviving = newest
 		case st.rotted && s.justRemoved():
 			// The removal counted on a block whose rot nobody had seen.
 			st.surviving = newest
@@ -223,7 +225,26 @@ func (s *disaster) inspect() {
 	}
 	for _, st := range s.stripes {
 		s.wasWhole[st.object] = s.whole(st.object)
+		st.unprovable = st.rotted && s.onlyInOutdatedCopies(st)
 	}
+}
+
+// onlyInOutdatedCopies reports whether a stripe would not survive without the disks that
+// are out of sync and have missed a write to its object.
+func (s *disaster) onlyInOutdatedCopies(st *stripe) bool {
+	var latest ids.Version
+	for _, h := range s.hosts {
+		for _, held := range h.held {
+			if held.stripe.object == st.object {
+				latest = latest.Max(held.stored)
+			}
+		}
+	}
+	current := s.hostsThat(func(h *host) bool {
+		upToDate := func(held holding) bool { return held.stripe == st && held.stored == latest }
+		return slices.Contains(s.group(st.object).InSync, h.disk) || slices.ContainsFunc(h.held, upToDate)
+	})
+	return s.newestOn(current, st) < st.surviving
 }
 
 // justRemoved reports whether the catalog has dropped a node that is not yet written off.

@@ -49,7 +49,7 @@ func (s *disaster) rebuild() {
 	s.moveGuest()
 	for _, st := range s.stripes {
 		s.read(st)
-		if s.oneIn(2) || st.surviving < st.acknowledged {
+		if s.oneIn(2) || st.surviving < st.acknowledged || st.unprovable || st.forfeit {
 			s.write(st)
 			s.read(st)
 		}

@@ -193,7 +193,8 @@ func (s *disaster) write(st *stripe) {
 		return
 	}
 	st.settle(v)
-	st.doubted, st.rotted, s.undecided[st.object] = false, false, false
+	st.doubted, st.rotted, st.unprovable, st.forfeit = false, false, false, false
+	s.undecided[st.object] = false
 	st.surviving = s.newestOn(s.survivors(), st)
 	if st.surviving != v {
 		s.Fatalf("version %d of %v was acknowledged, and the disks do not have it\n%s", v, st, s.describe(st))
@@ -232,6 +233,8 @@ func (s *disaster) read(st *stripe) {
 // mayBeLost reports whether a read of a stripe may give an I/O error.
 func (s *disaster) mayBeLost(st *stripe) bool {
 	switch {
+	case st.forfeit:
+		return true
 	case st.acknowledged == 0 && st.rotted && len(s.heldOn(s.inSync(st.object), st)) < s.scheme.Needed():
 		return true // An unanswered write has landed, and then rotted.
 	case st.acknowledged == 0:

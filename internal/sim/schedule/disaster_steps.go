@@ -193,6 +193,8 @@ func (s *disaster) noteRecovery(at *host, result api.Recovery) {
 	}
 	for _, st := range s.stripes {
 		st.doubted = true
+		unvouched := s.group(st.object).Unvouched >= s.volume.ID
+		st.forfeit = st.forfeit || s.scheme.Coded() && unvouched && s.undecided[st.object]
 	}
 	clear(s.wasWhole)
 	s.amnesia = s.amnesia || result.QuorumLost

@@ -34,6 +34,12 @@ type stripe struct {
 	// may then go back to surviving. It may never go back further.
 	doubted bool
 	rotted  bool
+	// unprovable is set while a rotten stripe survives only in former copies of an object
+	// that has been written since. Kelpie cannot tell that their block is still current.
+	unprovable bool
+	// forfeit is set by the recovery of a code with too few shards, if the object's last
+	// write got no answer. Until the next write, the stripe may be lost.
+	forfeit bool
 }
 
 // write is what one version of a stripe holds.
