@@ -26,6 +26,10 @@ const (
 	patienceSteps = 4
 )
 
+// faultUnwilling begins the fault of a disk that has not failed, and still holds its data:
+// it is full, or is not yet admitted.
+const faultUnwilling = "it takes no writes: "
+
 var errTooLate = errors.New("the time is up")
 
 // check is the leader's question to a node.
@@ -191,7 +195,7 @@ func (e *examiner) probe(ctx context.Context, c check) (faults map[ids.Disk]stri
 		case errors.Is(err, errTooLate):
 			faults[c.Ping[i]] = fmt.Sprintf("it is hung or slow: a small write took over %v", c.Limit.Truncate(time.Millisecond))
 		case err != nil:
-			faults[c.Ping[i]] = "it takes no writes: " + err.Error()
+			faults[c.Ping[i]] = faultUnwilling + err.Error()
 		case took[i] >= crawlFloor:
 			sluggish = append(sluggish, c.Ping[i])
 		}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/kelpie/kelpie/internal/catalog"
@@ -87,7 +88,11 @@ func (s *Steward) serveRecover(ctx context.Context, o *consensus.Office, _ ids.N
 	}
 	c := giveUp(state, func(n ids.Node) bool { return reports[n] != nil })
 	for _, r := range reports {
-		c.Disks = slices.AppendSeq(c.Disks, maps.Keys(r.Faults))
+		for disk, fault := range r.Faults {
+			if !strings.HasPrefix(fault, faultUnwilling) {
+				c.Disks = append(c.Disks, disk)
+			}
+		}
 	}
 	// A disk that went back in time holds all that is left of some group, so it is kept.
 	c.Disks = slices.DeleteFunc(c.Disks, func(disk ids.Disk) bool { return state.Progress[disk].Regressed })
