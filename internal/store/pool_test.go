@@ -48,7 +48,8 @@ func TestF23ADiskWithoutCellsIsFull(t *testing.T) {
 		binding.Undo, binding.Binding = SaveUndo, true
 		wantError(t, r.try(binding), ErrNoSpace)
 		wantError(t, r.Ping(), ErrNoSpace)
-		time.Sleep(2 * tick)
+		// This ends between two checkpoints. Cells that are freed during one wait for its end.
+		time.Sleep(2*tick + tick/2)
 		must(t, r.Ping())
 
 		// Freed cells serve any write, before they are punched and however they lie.
