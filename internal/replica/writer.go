@@ -76,6 +76,9 @@ func (s *Service) register(w *Writer) {
 func (s *Service) writerOf(volume ids.Volume) *Writer {
 	w, _ := s.writers.Load(volume)
 	writer, _ := w.(*Writer)
+	if writer != nil && writer.ctx.Err() != nil {
+		return nil // It has ended, and is about to be taken off the list.
+	}
 	return writer
 }
 
