@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -43,7 +44,7 @@ func (c *client) call(ctx context.Context, writes bool, f func(context.Context, 
 			return sim.ErrDown
 		}
 		before = parts.Catalog.State().Volume(c.ref.Volume)
-		defer func() { after = cmp.Or(parts.Catalog.State().Volume(c.ref.Volume), before) }()
+		defer func() { after = cmp.Or(parts.Catalog.State().Volume(c.ref.Volume), onceDeleted(before)) }()
 		// A wait for another writer is not one for the cluster.
 		if !writes || before != nil && before.Writer != nil && before.Writer.Client.ID == c.link.Client.ID {
 			defer c.expectReport(ctx, parts)()
@@ -54,6 +55,17 @@ func (c *client) call(ctx context.Context, writes bool, f func(context.Context, 
 		c.fail("%s got an error from %s: %v", c.who, c.link.Name, err)
 	}
 	return before, after, err
+}
+
+// onceDeleted stands for a volume that was deleted during a call. Nothing says any more which
+// generation it had reached.
+func onceDeleted(before *catalog.Volume) *catalog.Volume {
+	if before == nil {
+		return nil
+	}
+	last := *before
+	last.Generation = math.MaxInt32
+	return &last
 }
 
 // reportedWithin is how soon status must tell of a request that waits: 5 s, and a margin.
