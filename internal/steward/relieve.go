@@ -22,7 +22,7 @@ func (s *Steward) Relieve(ctx context.Context, groups []ids.Group) error {
 
 func (s *Steward) serveRelieve(ctx context.Context, o *consensus.Office, _ ids.Node, groups []ids.Group) (struct{}, error) {
 	state := s.config.Catalog.State()
-	c := PlanRelief(state, groups)
+	c := PlanRelief(state, s.withSoundSurvivors(ctx, state, groups))
 	if len(c.Homes) == 0 {
 		return struct{}{}, nil
 	}
@@ -34,6 +34,25 @@ func (s *Steward) serveRelieve(ctx context.Context, o *consensus.Office, _ ids.N
 		s.config.Log.Warn("stand-ins take the place of disks that are down, so that writes go on", "groups", len(c.Homes))
 	}
 	return struct{}{}, err
+}
+
+// withSoundSurvivors returns the groups whose in-sync disks that count as up do take a write.
+// One may have died a moment ago. To go on from it alone would drop the last disk that can return.
+func (s *Steward) withSoundSurvivors(ctx context.Context, state *catalog.State, groups []ids.Group) []ids.Group {
+	groups = slices.DeleteFunc(slices.Clone(groups), func(id ids.Group) bool { return !state.Blocked(id) })
+	var survivors []ids.Disk
+	for _, id := range groups {
+		survivors = append(survivors, slices.DeleteFunc(slices.Clone(state.Group(id).InSync), func(d ids.Disk) bool { return !state.Up(d) })...)
+	}
+	reports := survey(ctx, s.config, state, owners(state, survivors), func(disks []ids.Disk) check {
+		ping := slices.DeleteFunc(slices.Clone(disks), func(d ids.Disk) bool { return !slices.Contains(survivors, d) })
+		return check{Disks: disks, Ping: ping, Limit: patientLimit}
+	})
+	unsound := func(disk ids.Disk) bool {
+		r := reports[state.Disks[disk].Node]
+		return state.Up(disk) && (r == nil || r.Faults[disk] != "")
+	}
+	return slices.DeleteFunc(groups, func(id ids.Group) bool { return slices.ContainsFunc(state.Group(id).InSync, unsound) })
 }
 
 // PlanRelief returns the command that lets those of some groups take writes that can.

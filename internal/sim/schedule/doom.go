@@ -51,13 +51,30 @@ func (b *blow) condemn(note func(*doom)) bool {
 	return true
 }
 
+// onLastCopies reports whether some group depends on a stand-in, or is about to. It can then
+// spare no disk.
+func (b *blow) onLastCopies() bool {
+	state := b.Latest()
+	for id, g := range state.Groups() {
+		if g.Short || state.Blocked(id) {
+			return true
+		}
+	}
+	return false
+}
+
 func (b *blow) loseNode() {
-	if b.condemn(func(d *doom) { d.whole = true }) {
+	b.missed = b.onLastCopies()
+	if !b.missed && b.condemn(func(d *doom) { d.whole = true }) {
 		b.PowerOff(b.node.Name)
 	}
 }
 
 func (b *blow) loseDisk() {
+	b.missed = b.onLastCopies()
+	if b.missed {
+		return
+	}
 	b.condemn(func(d *doom) {
 		which := b.IntN(len(b.node.Devices()))
 		id := b.node.DiskID(which)
