@@ -57,6 +57,7 @@ func (d *Disk) readDifference(key store.Key, layer ids.Layer, sums, theirs *stor
 		into := rest[:count*ids.BlockSize]
 		_, err := d.store.Read(store.Read{Key: key, Sees: only(layer), Block: block, Into: into})
 		if damage, ok := errors.AsType[*store.DamageError](err); ok {
+			d.damage.suspect(key)
 			into = into[:0]
 			for i := range count {
 				if damage.Blocks.Has(block + i) {

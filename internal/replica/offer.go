@@ -16,17 +16,25 @@ import (
 // rebuilt. A former copy may have that block. So a disk offers its former copies to the
 // in-sync disks, which take what they have lost, and it deletes none before that.
 
-// offerRequest names the groups in which Donor has a former copy of the receiver's shard.
+// offerRequest names the former copies that Donor has in the receiver's groups.
 type offerRequest struct {
 	Epoch  ids.Epoch
 	Donor  ids.Disk
-	Groups []ids.Group
+	Copies []formerCopy
+}
+
+type formerCopy struct {
+	Group ids.Group
+	Shard ids.Shard
 }
 
 func (m *offerRequest) fields(c *codec) {
 	number(c, &m.Epoch)
 	number(c, &m.Donor)
-	list(c, &m.Groups, number)
+	list(c, &m.Copies, func(c *codec, f *formerCopy) {
+		number(c, &f.Group)
+		number(c, &f.Shard)
+	})
 }
 
 type offerReply struct{ Mended bool }
@@ -69,59 +77,68 @@ func (d *Disk) offerFormerCopies(ctx context.Context, state *catalog.State) erro
 	return nil
 }
 
-// planOffers returns the groups to offer to each disk, and those that this will leave offered
+// planOffers returns what to offer to each disk, and the groups that this will leave offered
 // to all of their in-sync disks.
-func (d *Disk) planOffers(state *catalog.State) (offers map[ids.Disk][]ids.Group, complete []ids.Group) {
-	offers = map[ids.Disk][]ids.Group{}
+func (d *Disk) planOffers(state *catalog.State) (offers map[ids.Disk][]formerCopy, complete []ids.Group) {
+	offers = map[ids.Disk][]formerCopy{}
 	for _, id := range d.store.Groups() {
 		g := state.Group(id)
 		if g == nil || g.Salvaging || g.Keeps(d.id) && !g.Coded || d.collector.hasOffered(id, g) {
 			continue
 		}
-		former := map[ids.Shard]bool{}
-		for _, e := range d.store.List(id) {
-			former[e.Shard] = !g.Keeps(d.id) || e.Shard != g.ShardOf(d.id)
+		copies := d.formerCopiesIn(id, g)
+		if len(copies) == 0 || state.Format < catalog.SecondFormat {
+			complete = append(complete, id)
+			continue
 		}
-		all := true
-		for _, taker := range g.InSync {
-			if !former[g.ShardOf(taker)] || state.Format < catalog.SecondFormat {
-				continue
-			}
-			if state.Up(taker) {
-				offers[taker] = append(offers[taker], id)
-			} else {
-				all = false
-			}
+		takers := slices.DeleteFunc(slices.Clone(g.InSync), func(disk ids.Disk) bool { return !state.Up(disk) })
+		for _, taker := range takers {
+			offers[taker] = append(offers[taker], copies...)
 		}
-		if all {
+		if len(takers) == len(g.InSync) {
 			complete = append(complete, id)
 		}
 	}
 	return offers, complete
 }
 
-// takeOffer mends the damaged objects of some groups from a former copy.
+func (d *Disk) formerCopiesIn(id ids.Group, g *catalog.Group) (copies []formerCopy) {
+	for _, e := range d.store.List(id) {
+		current := g.Keeps(d.id) && e.Shard == g.ShardOf(d.id)
+		if !current && !slices.Contains(copies, formerCopy{id, e.Shard}) {
+			copies = append(copies, formerCopy{id, e.Shard})
+		}
+	}
+	return copies
+}
+
+// takeOffer mends this disk's damaged objects from another's former copies.
 func (d *Disk) takeOffer(ctx context.Context, q offerRequest) (r offerReply, _ error) {
 	if err := d.reach(ctx, q.Epoch); err != nil {
 		return r, err
 	}
 	for key := range d.damage.entries() {
 		v, err := d.viewOf(d.state(), key.Volume, key.Index)
-		if err != nil || v.key != key || !slices.Contains(q.Groups, key.Group) {
+		if err != nil || v.key != key {
 			continue
 		}
-		mended, err := d.mendWithFormer(ctx, v.address(), q.Donor)
-		if err != nil {
-			return r, err
+		for _, former := range q.Copies {
+			if former.Group != key.Group {
+				continue
+			}
+			mended, err := d.mendWithFormer(ctx, v.address(), q.Donor, former.Shard)
+			if err != nil {
+				return r, err
+			}
+			r.Mended = r.Mended || mended
 		}
-		r.Mended = r.Mended || mended
 	}
 	return r, nil
 }
 
 // mendWithFormer locks an object and mends it, first from a former copy and then from the
 // in-sync ones. It reports whether that replaced any block.
-func (d *Disk) mendWithFormer(ctx context.Context, a address, donor ids.Disk) (bool, error) {
+func (d *Disk) mendWithFormer(ctx context.Context, a address, donor ids.Disk, shard ids.Shard) (bool, error) {
 	v, err := d.lock(ctx, a, d.inSync)
 	if err != nil {
 		return false, err
@@ -137,7 +154,7 @@ func (d *Disk) mendWithFormer(ctx context.Context, a address, donor ids.Disk) (b
 		if damaged == 0 {
 			continue
 		}
-		if err := d.takeFromFormer(ctx, v, donor, layer.ID, &bad); err != nil {
+		if err := d.takeFromFormer(ctx, v, donor, shard, layer.ID, &bad); err != nil {
 			return false, err
 		}
 		mended = mended || bad.Count() < damaged
@@ -151,12 +168,12 @@ func (d *Disk) mendWithFormer(ctx context.Context, a address, donor ids.Disk) (b
 
 // takeFromFormer takes out of bad the blocks that it could replace. The former copy may be
 // stale, so a block must have the right sum, or come from the same version of the object.
-func (d *Disk) takeFromFormer(ctx context.Context, v view, donor ids.Disk, layer ids.Layer, bad *store.Blocks) error {
+func (d *Disk) takeFromFormer(ctx context.Context, v view, donor ids.Disk, shard ids.Shard, layer ids.Layer, bad *store.Blocks) error {
 	asked, err := d.sumsWithout(v.key, layer, *bad)
 	if err != nil {
 		return err
 	}
-	peers, q := d.service.peers, formerRequest{fetchRequest{v.address(), layer, asked}, v.key.Shard}
+	peers, q := d.service.peers, formerRequest{fetchRequest{v.address(), layer, asked}, shard}
 	f, err := gatherOne(ctx, peers, sourced{v, donor}, donor, func(ctx context.Context, disk ids.Disk) (fetched, error) {
 		r, body, err := opFormer.call(ctx, peers, disk, q)
 		return fetched{r, body}, err
@@ -168,7 +185,36 @@ func (d *Disk) takeFromFormer(ctx context.Context, v view, donor ids.Disk, layer
 	if err := attach(f.Extents, f.bytes()); err != nil {
 		return err
 	}
+	if shard != v.key.Shard {
+		return d.decodeFromFormer(ctx, v, layer, formerShard{shard, dataBlocks(f.Extents)}, bad)
+	}
 	return d.replace(v, layer, f.Extents, bad, f.Version == d.store.Stat(v.key).Version)
+}
+
+// decodeFromFormer is takeFromFormer for another shard than this disk's own.
+func (d *Disk) decodeFromFormer(ctx context.Context, v view, layer ids.Layer, former formerShard, bad *store.Blocks) error {
+	q := shardRequest{Layer: layer, Frozen: layer < v.volume.Top(), stage: stage{Version: d.store.Stat(v.key).Version}, Want: *bad}
+	right, err := d.decodeWith(ctx, v, q, former)
+	if err != nil {
+		return err
+	}
+	extents, body, err := right.extents(*bad)
+	defer body.Release()
+	if err != nil {
+		return err
+	}
+	return d.replace(v, layer, extents, bad, false)
+}
+
+// dataBlocks returns the blocks of data in some extents, by their number.
+func dataBlocks(extents []store.Extent) map[int][]byte {
+	blocks := map[int][]byte{}
+	for _, e := range extents {
+		for i := 0; e.Kind == store.Data && i < e.Count; i++ {
+			blocks[e.Block+i] = blockOf(e.Data, i)
+		}
+	}
+	return blocks
 }
 
 // fetchFormer is fetch, whatever this disk's role.

@@ -13,8 +13,8 @@ import (
 // its sum. A block of data has it once in 2^64 times.
 const unreadable = ^store.Sum(0)
 
-// errUnasked means that blocks are damaged, and that a disk which may have them is down.
-var errUnasked = errors.New("blocks are damaged, and a disk that may have them is down")
+// errUnasked means that blocks are damaged, and that a disk which may have them is away.
+var errUnasked = errors.New("blocks are damaged, and a disk that may have them is down or catching up")
 
 // Findings are what checking objects has found.
 type Findings struct {
@@ -64,6 +64,9 @@ func (d *Disk) mend(ctx context.Context, v view) (found Findings, err error) {
 				err = nil
 			}
 		}
+		if err == nil && !bad.Empty() {
+			err = awaitedHolder(v)
+		}
 		if err != nil {
 			found.unmended = bad.Count()
 			d.damage.suspect(v.key)
@@ -84,6 +87,19 @@ func (d *Disk) mend(ctx context.Context, v view) (found Findings, err error) {
 			"offset", v.key.Index.Offset(), "repaired", found.Repaired, "lost", lost.Count())
 	}
 	return found, nil
+}
+
+// awaitedHolder returns errUnasked if a disk that has left a group is expected back. It may have
+// the blocks that the in-sync disks have lost, and a passing fault must not give a guest an error.
+func awaitedHolder(v view) error {
+	for _, left := range v.group.Left {
+		catchingUp := v.state.Up(left.Disk) && v.state.MayCatchUp(v.key.Group, left.Disk)
+		away := !v.state.Up(left.Disk) && !v.state.Disks[left.Disk].Abandoned
+		if catchingUp || away {
+			return fmt.Errorf("%w: %s", errUnasked, v.state.DescribeDisk(left.Disk))
+		}
+	}
+	return nil
 }
 
 // stillNeeded prunes a locked object, and returns what is left of some blocks.

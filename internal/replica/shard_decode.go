@@ -35,14 +35,27 @@ type decoder struct {
 	view  view
 	own   erasure.Shards
 	q     shardRequest
+	extra formerShard
+}
+
+// formerShard is some blocks of a former shard, by stripe. They may be stale, so what is
+// decoded with their help must be checked against its sum.
+type formerShard struct {
+	shard  ids.Shard
+	blocks map[int][]byte
 }
 
 // decode works out a layer of this disk's shard. It calls a stripe lost only when
 // every other in-sync disk that is up has answered.
 func (d *Disk) decode(ctx context.Context, v view, q shardRequest) (decoded, error) {
+	return d.decodeWith(ctx, v, q, formerShard{})
+}
+
+// decodeWith is decode, with a former shard for the stripes that are one block short.
+func (d *Disk) decodeWith(ctx context.Context, v view, q shardRequest, extra formerShard) (decoded, error) {
 	s := d.service
 	q.address, q.Want = v.address(), q.Want.Within(store.Run(0, v.code.Stripes()))
-	c := decoder{store: d.store, view: v, own: erasure.Shards(0).With(v.key.Shard), q: q}
+	c := decoder{store: d.store, view: v, own: erasure.Shards(0).With(v.key.Shard), q: q, extra: extra}
 	c.hedge = askShards[shardAnswer](s, v, c.own, d.id)
 	others := len(c.disks)
 	c.disks = slices.DeleteFunc(c.disks, func(disk ids.Disk) bool { return !v.state.Up(disk) })
@@ -139,7 +152,7 @@ func (c decoder) result(answers []answer[shardAnswer]) (decoded, error) {
 				shards[c.view.group.ShardOf(c.disks[a.from])] = a.reply.body.Bytes[at:][:unit]
 			}
 		}
-		if c.decodable(answers, stripe) {
+		if c.decodable(answers, stripe) || c.addExtra(shards, stripe) {
 			if err := code.Decode(shards, c.own); err != nil {
 				return d, err
 			}
@@ -150,6 +163,23 @@ func (c decoder) result(answers []answer[shardAnswer]) (decoded, error) {
 		d.units[stripe] = shards[c.view.key.Shard]
 	}
 	return d, nil
+}
+
+// addExtra adds the former shard's block to the too few good ones of a stripe, if that makes
+// them enough.
+func (c decoder) addExtra(shards [][]byte, stripe int) bool {
+	block := c.extra.blocks[stripe]
+	good := 0
+	for _, shard := range shards {
+		if shard != nil {
+			good++
+		}
+	}
+	if block == nil || shards[c.extra.shard] != nil || good+1 < c.view.code.K {
+		return false
+	}
+	shards[c.extra.shard] = block
+	return true
 }
 
 // ownFits adds this disk's block to the too few good ones of a stripe, and reports whether

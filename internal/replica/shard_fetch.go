@@ -80,7 +80,9 @@ func (d *Disk) readWanted(read store.Read, q shardRequest, sums *store.Sums, r *
 	for stripe, count := range q.Want.Runs() {
 		read.Block, read.Into, rest = stripe, rest[:count*ids.BlockSize], rest[count*ids.BlockSize:]
 		result, err := d.store.Read(read)
-		if _, damaged := errors.AsType[*store.DamageError](err); err != nil && !damaged {
+		if _, damaged := errors.AsType[*store.DamageError](err); damaged {
+			d.damage.suspect(read.Key)
+		} else if err != nil {
 			return blocks, err
 		}
 		r.Good.Add(result.Stored)

@@ -233,6 +233,7 @@ func TestF15FormerCopyGivesBackALostBlock(t *testing.T) {
 				c.OK(c.setMode(api.Member{Node: away.Name}, api.Draining, true)) // So it does not get its place back.
 				time.Sleep(7 * time.Minute)
 				c.says(api.Degraded, "has lost blocks")
+				v.Write(2*sim.MiB, sim.Pattern(2, 64*sim.KiB)) // The former copy is now stale.
 				c.PowerOn(away.Name)
 				c.Await("the former copy to go", func() bool { return len(c.keysOn(away.Name, v)) == 0 })
 				c.holds(v, 1, 0, 1)

@@ -71,6 +71,7 @@ func TestF24RebootedNodeRejoinsDespiteABadBlock(t *testing.T) {
 		}
 		c.OK(v.TryWrite(c.Within(longestDoubleStall), 2*sim.MiB, sim.Pattern(3, ids.BlockSize)))
 		v.Read(ids.BlockSize, 60*sim.KiB)
+		time.Sleep(5 * time.Minute) // Until then, the disk that is off may yet bring the block.
 		c.says(api.Degraded, `volume "a" has lost blocks`)
 	})
 }
@@ -162,5 +163,25 @@ func TestF26WritesWaitIfTheStandInIsLostToo(t *testing.T) {
 		h[1].Disks[0].Fail(false)
 		c.PowerOn(h[1].Name)
 		c.OK(<-done)
+	})
+}
+
+// The block rots on the only copy in sync, while the other host reboots.
+func TestF24ReadWaitsForADiskThatMayHaveTheBlock(t *testing.T) {
+	play(t, 5, func(c scene) {
+		v := c.CreateCopies("a", 4*sim.MiB, 2)
+		c.fill(v, 1, 1, 64*sim.KiB)
+		block := v.Read(0, ids.BlockSize)
+		v.Close()
+		c.checkpointed()
+		rotting, away := c.holders(v, 0)[0], c.holders(v, 0)[1]
+		v = v.Via(rotting.Name)
+		c.Stop(away.Name)
+		c.rot(block, rotting.Disks[0])
+		time.Sleep(10 * time.Second)
+		read := c.readWaits(v, 0)
+		c.PowerOn(away.Name)
+		c.OK(read())
+		c.healed(v)
 	})
 }
