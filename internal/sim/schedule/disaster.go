@@ -162,6 +162,18 @@ func (s *disaster) heldOn(hosts []*host, st *stripe) (blocks []holding) {
 	return blocks
 }
 
+// anywhere returns the blocks of a stripe on the surviving disks, on record or not.
+func (s *disaster) anywhere(st *stripe) (blocks []holding) {
+	for _, h := range s.hostsThat(func(h *host) bool { return !h.diskGone }) {
+		for _, held := range h.held {
+			if held.stripe == st {
+				blocks = append(blocks, held)
+			}
+		}
+	}
+	return blocks
+}
+
 func onRecord(g *catalog.Group, disk ids.Disk, shard ids.Shard) bool {
 	if slices.Contains(g.InSync, disk) {
 		return g.ShardOf(disk) == shard
@@ -204,8 +216,9 @@ func (s *disaster) inspect() {
 		case st.rotted && st.surviving < st.acknowledged:
 			// The version that replaced this one has rotted, and is now known to be lost.
 			st.surviving = newest
-		case st.rotted && st.newestIn(s.heldOn(s.survivors(), st), s.scheme.Needed(), nil) >= st.surviving:
-			// Nothing was deleted, but a write to another stripe has left some shards behind.
+		case st.rotted && st.newestIn(s.anywhere(st), s.scheme.Needed(), nil) >= st.surviving:
+			// Nothing was deleted. A write to another stripe has left some shards behind, or
+			// a disk has come in sync with another shard than it had.
 			st.surviving = newest
 		case st.unprovable || st.forfeit:
 			st.surviving = newest
@@ -225,7 +238,7 @@ func (s *disaster) inspect() {
 	}
 	for _, st := range s.stripes {
 		s.wasWhole[st.object] = s.whole(st.object)
-		st.unprovable = st.rotted && s.onlyInOutdatedCopies(st)
+		st.unprovable = st.rotted && (s.undecided[st.object] || s.onlyInOutdatedCopies(st))
 	}
 }
 

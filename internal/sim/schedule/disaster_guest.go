@@ -55,10 +55,10 @@ func (s *disaster) readable(st *stripe) bool {
 }
 
 // decidable reports whether the running disks can tell that an object's last write stands.
-// They cannot while an in-sync disk is away and that write is not known to be settled.
+// They cannot while an in-sync disk or a stand-in is missing, and that write is not known to be settled.
 func (s *disaster) decidable(object ids.Index) bool {
 	hosts := s.inSync(object)
-	if len(hosts) == len(s.group(object).InSync) {
+	if len(hosts) == len(s.group(object).InSync) && !s.group(object).Short {
 		return true
 	}
 	v := s.state.Volume(s.volume.ID)
