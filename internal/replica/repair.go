@@ -89,9 +89,12 @@ func (d *Disk) mend(ctx context.Context, v view) (found Findings, err error) {
 	return found, nil
 }
 
-// awaitedHolder returns errUnasked if a disk that has left a group is expected back. It may have
+// awaitedHolder returns errUnasked if a disk is about to come in sync, or is expected back. It may have
 // the blocks that the in-sync disks have lost, and a passing fault must not give a guest an error.
 func awaitedHolder(v view) error {
+	if len(v.group.Joining) > 0 && !v.group.Short {
+		return fmt.Errorf("%w: %s", errUnasked, v.state.DescribeDisk(v.group.Joining[0]))
+	}
 	for _, left := range v.group.Left {
 		catchingUp := v.state.Up(left.Disk) && v.state.MayCatchUp(v.key.Group, left.Disk)
 		away := !v.state.Up(left.Disk) && !v.state.Disks[left.Disk].Abandoned
