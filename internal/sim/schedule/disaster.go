@@ -238,7 +238,8 @@ func (s *disaster) inspect() {
 	}
 	for _, st := range s.stripes {
 		s.wasWhole[st.object] = s.whole(st.object)
-		st.unprovable = st.rotted && (s.undecided[st.object] || s.onlyInOutdatedCopies(st))
+		needsOlderShards := s.scheme.Coded() && st.doubted
+		st.unprovable = st.rotted && s.undecided[st.object] || (st.rotted || needsOlderShards) && s.onlyInOutdatedCopies(st)
 	}
 }
 

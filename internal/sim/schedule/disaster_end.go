@@ -34,13 +34,11 @@ func (s *disaster) rebuild() {
 		}
 	}
 	s.addZones()
-	s.await("every group to have running copies in sync", func() bool {
+	s.await("every group to be whole", func() bool {
+		// A disk that has gone back in time may be found out only now.
 		if s.stranded() {
 			s.recoverCluster()
 		}
-		return !s.stranded()
-	})
-	s.await("every group to be whole", func() bool {
 		return s.atRest() && !slices.ContainsFunc(s.stripes, func(st *stripe) bool {
 			return !s.whole(st.object) || s.lostMember(st.object)
 		})
