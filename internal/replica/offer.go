@@ -139,11 +139,17 @@ func (d *Disk) takeOffer(ctx context.Context, q offerRequest) (r offerReply, _ e
 // mendWithFormer locks an object and mends it, first from a former copy and then from the
 // in-sync ones. It reports whether that replaced any block.
 func (d *Disk) mendWithFormer(ctx context.Context, a address, donor ids.Disk, shard ids.Shard) (bool, error) {
+	// Writes wait for the lock, so a donor that fails must not keep it.
+	ctx, cancel := context.WithTimeout(ctx, copyTimeout)
+	defer cancel()
 	v, err := d.lock(ctx, a, d.inSync)
 	if err != nil {
 		return false, err
 	}
 	defer d.locks.unlock(v.key)
+	if !v.state.Up(donor) {
+		return false, errStale
+	}
 	mended := false
 	for _, layer := range d.store.Stat(v.key).Layers {
 		_, bad, err := d.store.Verify(v.key, layer.ID)
