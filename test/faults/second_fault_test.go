@@ -102,6 +102,8 @@ func TestF24RebootedNodeRejoinsDespiteABadBlock(t *testing.T) {
 	more := rig.Pattern(2, headSize)
 	survivor.Write("a", 2*mib, more)
 	rebooting.Verify("a", ids.BlockSize, data[ids.BlockSize:])
+	// The block counts as lost only once the dead node, which may have it, is no longer waited for.
+	survivor.Run("cluster", "set", "rebuild-after", "1s")
 	awaitProblem(t, survivor, `volume "a" has lost blocks`)
 	ctx, cancel := context.WithTimeout(t.Context(), rig.Patience)
 	defer cancel()

@@ -80,7 +80,7 @@ func TestF19BitThatFlippedUnderTheReleaseIsFoundByTheUpgrade(t *testing.T) {
 		n.Program = rig.Binary(t)
 		n.Start()
 	}
-	wrong.Wait().Want(t, 1, "catalog differs from that of the other nodes", "Start it again")
+	wrong.Wait().Want(t, 1, "catalog differs from that of the other nodes", "start it again")
 	wrong.Start()
 	for _, n := range c.Nodes {
 		n.Verify("db", 0, data)
